@@ -1,0 +1,1 @@
+"""The reduced Hessian, its multilevel preconditioner, and the iterations that use them."""

@@ -1,0 +1,1 @@
+"""The paper’s spectra and tables, and the benchmarks."""
