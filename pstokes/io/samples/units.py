@@ -1,0 +1,59 @@
+"""Units of length and speed, and the factors that bring positions and velocities to the same ones."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+import numpy as np
+
+from pstokes.errors import InputError
+from pstokes.problem import Problem
+
+PIXEL = 0.0  # a length of unknown size
+METRES = {"km": 1e3, "m": 1.0, "dm": 0.1, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "in": 0.0254, "ft": 0.3048}
+METRES |= {"meter": 1.0, "metre": 1.0, "millimeter": 1e-3, "millimetre": 1e-3, "micron": 1e-6, "inch": 0.0254}
+METRES |= {"px": PIXEL, "pix": PIXEL, "pixel": PIXEL}
+METRES |= {name + "s": size for name, size in METRES.items() if len(name) > 4}
+SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "ms": 1e-3, "us": 1e-6, "min": 60.0, "h": 3600.0}
+SECONDS |= {"frame": 1.0, "dt": 1.0}  # these stay the unit of time
+_LENGTH, _TIME = "|".join(METRES), "|".join(SECONDS)
+_UNIT = re.compile(rf"({_LENGTH})(?:(?:/|_|p|_?per_?)({_TIME})|[.*·]?({_TIME})\^?[-−]1)?")
+
+
+def parse_unit(text: str) -> tuple[float, float] | None:
+    """The metres and seconds in a unit such as mm, m/s or µm s^-1; None if it is not known."""
+    text = unicodedata.normalize("NFKC", text).casefold()
+    # The micro sign of a legacy code page arrives as the replacement character.
+    match = _UNIT.fullmatch(re.sub(r"[\s\[\]()]", "", re.sub("[μ\ufffd]", "u", text)))
+    return (METRES[match[1]], SECONDS[match[2] or match[3] or "s"]) if match else None
+
+
+def scales(lengths: list[str], speeds: list[str], problem: Problem, notes: list[str]) -> list[np.ndarray]:
+    """The factors for the columns of positions and of velocities, whose units are `lengths` and `speeds`."""
+    known = [[unit for unit in map(parse_unit, units) if unit] for units in (lengths, speeds)]
+    differ = len({metres for metres, _ in known[0] + known[1]}) > 1 or len(set(known[1])) > 1
+    factors = []
+    for what, units, target, option in (
+        ("positions", lengths, "m", "data_length_scale"),
+        ("velocities", speeds, "m/s", "data_velocity_scale"),
+    ):
+        named = " and ".join(dict.fromkeys(filter(None, units)))
+        sizes = [parse_unit(unit or next(filter(None, units), "")) for unit in units]
+        factor = np.ones(len(units))
+        if (given := getattr(problem, option)) is not None:
+            factor *= given
+            notes.append(f"{what} multiplied by {given:g} (-{option})")
+        elif differ:
+            factor = np.array([size[0] / size[1] if size else PIXEL for size in sizes])
+            if PIXEL in factor:
+                raise InputError(
+                    f"the columns have different units ({', '.join(dict.fromkeys(filter(None, lengths + speeds)))}), "
+                    f"and the size of that of the {what} is not known: give it in {target} with -{option}"
+                )
+            if (factor != 1).any():
+                notes.append(f"{what} converted from {named} to {target}")
+        elif None in sizes and named.strip("- "):
+            notes.append(f"{what} not converted: the unit {named!r} is not known (-{option} gives a factor)")
+        factors.append(factor)
+    return factors
