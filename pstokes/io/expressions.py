@@ -1,0 +1,322 @@
+"""Fields given as text, numbers or Python functions, evaluated on arrays. Text is parsed here, never given to `eval`.
+
+From the loosest binding to the tightest:
+
+    comparison   sum {(< | <= | > | >= | == | !=) sum}
+    sum          product {(+ | -) product}
+    product      factor {(* | /) factor}
+    factor       (+ | -) factor  |  atom [(^ | **) factor]
+    atom         number  |  name  |  name(comparison, ...)  |  (comparison)
+"""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import reduce
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pstokes.errors import InputError
+from pstokes.problem import Formula
+
+MAX_LENGTH = 10_000  # characters
+MAX_DEPTH = 40  # brackets, calls, signs and exponents inside one another
+
+Points = Sequence[np.ndarray]
+Term = Callable[[Points], Any]
+
+
+def _where(condition: Any, yes: Any, no: Any) -> Any:
+    return _keep_nan(np.where(condition, yes, no), condition)
+
+
+def _keep_nan(value: Any, *operands: Any) -> Any:
+    """A test of an undefined value is undefined: `sqrt(-1) > 0` must not pass for 0."""
+    for operand in operands:
+        if (undefined := np.isnan(operand)).any():
+            value = np.where(undefined, np.nan, value)
+    return value
+
+
+CONSTANTS = {"pi": math.pi, "e": math.e}
+# Each function with its number of arguments; None is two or more.
+FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
+    **{n: (getattr(np, n), 1) for n in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log2", "log10")},
+    **{n: (getattr(np, n), 1) for n in ("sqrt", "cbrt", "abs", "sign", "floor", "ceil")},
+    **{a + n: (getattr(np, "arc" + n), 1) for a in ("a", "arc") for n in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    "ln": (np.log, 1),
+    "atan2": (np.arctan2, 2),
+    "arctan2": (np.arctan2, 2),
+    "hypot": (np.hypot, 2),
+    "pow": (np.power, 2),
+    "mod": (np.mod, 2),
+    "min": (lambda *values: reduce(np.minimum, values), None),
+    "max": (lambda *values: reduce(np.maximum, values), None),
+    "where": (_where, 3),
+}
+_COMPARISONS: dict[str, Callable[..., Any]] = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+}
+_SUMS: dict[str, Callable[..., Any]] = {"+": np.add, "-": np.subtract}
+_PRODUCTS: dict[str, Callable[..., Any]] = {"*": np.multiply, "/": np.divide}
+_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|[A-Za-z_][A-Za-z_0-9]*|\*\*|[<>=!]=|\S")
+_HINTS = {
+    "=": "write == to compare",
+    "%": "write mod(a, b)",
+    "if": "write where(condition, a, b)",
+    **dict.fromkeys(("&", "and"), "multiply the conditions, as in (x>0)*(y>0)"),
+    **dict.fromkeys(("|", "or"), "write max(a, b) of the conditions"),
+}
+
+
+def compile_field(name: str, formula: Formula, dim: int, components: int) -> Callable[[Points], list[np.ndarray]]:
+    """Turn the value of option `name` into a function of the coordinates (x, y[, z]), which broadcast together.
+
+    That function returns a finite float64 array per component, which broadcasts to the points' common shape.
+    The arrays may be the caller's own coordinates, so they must not be written to.
+    """
+    label = f"-{name}"
+    labels = [label] if components == 1 else [f"{label} ({axis} component)" for axis in "xyz"[:components]]
+    if isinstance(formula, np.ndarray):
+        formula = formula.tolist()
+    if isinstance(formula, Sequence) and not isinstance(formula, str | bytes):
+        _check_count(label, len(formula), components)
+        parts = [_compile(part, item, dim, 1) for part, item in zip(labels, formula, strict=True)]
+    else:
+        parts = [_compile(label, formula, dim, components)]
+
+    def field(points: Points) -> list[np.ndarray]:
+        points = [np.asarray(axis, dtype=float) for axis in points]
+        with np.errstate(all="ignore"):
+            values = [np.asarray(value, dtype=float) for part in parts for value in part(points)]
+        for part, value in zip(labels, values, strict=True):
+            _check_finite(part, value, points)
+        return values
+
+    return field
+
+
+def _compile(label: str, formula: Any, dim: int, components: int) -> Callable[[Points], list[Any]]:
+    if isinstance(formula, str):
+        terms = _Parser(label, formula, dim).components(components)
+        return lambda points: [term(points) for term in terms]
+    if callable(formula):
+        return lambda points: _call(label, formula, points, components)
+    if not isinstance(formula, numbers.Real):
+        raise InputError(f"{label} must be an expression, a real number or a function, not {type(formula).__name__}")
+    _check_count(label, 1, components)
+    with suppress(OverflowError):
+        if math.isfinite(formula):
+            return lambda points: [formula]
+    raise InputError(f"{label} is not finite")
+
+
+def _check_count(label: str, found: int, components: int) -> None:
+    if found != components:
+        raise InputError(f"{label} {_miscount(found, components)}")
+
+
+def _miscount(found: int, components: int) -> str:
+    return f"takes {components} component{'s' * (components > 1)}, not {found}"
+
+
+def _check_finite(label: str, value: np.ndarray, points: Points) -> None:
+    if np.isfinite(value).all():
+        return
+    value, *axes = np.broadcast_arrays(value, *points)
+    if value.size:  # a rank may have no points
+        first = np.argmin(np.isfinite(value))
+        place = ", ".join(f"{name} = {axis.flat[first]:g}" for name, axis in zip("xyz", axes, strict=False))
+        raise InputError(f"{label} is not finite at {place}: it is {value.flat[first]}")
+
+
+def _call(label: str, function: Callable[..., Any], points: Points, components: int) -> list[np.ndarray]:
+    """Call a user's function on full arrays of its own, which it may change. Its exceptions are left as they are."""
+    axes = [axis.copy() for axis in np.broadcast_arrays(*points)]
+    shape = axes[0].shape
+    result = function(*axes)
+    # An array shaped like the points is one component, even if its first axis is as long as a vector.
+    stacked = isinstance(result, np.ndarray) and (result.ndim > len(shape) or (result.ndim == 1 < len(shape)))
+    items = list(result) if isinstance(result, list | tuple) or (stacked and components > 1) else [result]
+    if len(items) != components:
+        raise InputError(f"{label} {_miscount(len(items), components)}: the function must return the components first")
+    try:
+        values = [np.asarray(item) for item in items]
+    except ValueError:
+        raise InputError(f"{label}: the function returned a ragged sequence") from None
+    for value in values:
+        if value.dtype.kind not in "biuf":
+            raise InputError(f"{label}: the function must return real numbers, not {value.dtype} values")
+        if value.shape not in ((), shape):
+            raise InputError(f"{label}: the function returned shape {value.shape} for points of shape {shape}")
+    return values
+
+
+class _Parser:
+    """Recursive descent into closures. A run of operators is a loop, so only nesting uses the stack."""
+
+    def __init__(self, label: str, text: str, dim: int) -> None:
+        if len(text) > MAX_LENGTH:
+            raise InputError(f"{label} is too long: {len(text)} characters, and the limit is {MAX_LENGTH}")
+        self.label, self.text, self.axes = label, text, list("xyz"[:dim])
+        matches = list(_TOKEN.finditer(text))
+        self.tokens = [match.group() for match in matches] + [""]
+        self.places = [match.start() for match in matches] + [len(text)]
+        self.index = self.depth = 0
+
+    def components(self, count: int) -> list[Term]:
+        closer = {"(": ")", "[": "]"}.get(self.tokens[0], "")
+        if closer == ")" and self._goes_on_after_bracket():
+            closer = ""
+        self.index = len(closer)
+        terms, starts = self._list(closer)
+        if self.tokens[self.index]:
+            self._unexpected("the end" if closer else "an operator")
+        if len(terms) != count:
+            self._fail(_miscount(len(terms), count), starts[count] if len(terms) > count else self.index)
+        return terms
+
+    def _goes_on_after_bracket(self) -> bool:
+        """Tell `(x+1)*y, 0` from `(x+1, 0)`."""
+        level = 0
+        for index, token in enumerate(self.tokens):
+            level += (token == "(") - (token == ")")
+            if level == 0:
+                return bool(self.tokens[index + 1])
+        return False
+
+    def _take(self, *wanted: str) -> str | None:
+        if self.tokens[self.index] not in wanted:
+            return None
+        self.index += 1
+        return self.tokens[self.index - 1]
+
+    def _list(self, closer: str) -> tuple[list[Term], list[int]]:
+        """Terms between commas, up to the closer, and the token that starts each."""
+        terms: list[Term] = []
+        starts = []
+        while not terms or self._take(","):
+            starts.append(self.index)
+            terms.append(self._comparison())
+        if closer and not self._take(closer):
+            self._unexpected(f"'{closer}'")
+        return terms, starts
+
+    def _run(self, operators: dict[str, Any], operand: Callable[[], Term]) -> tuple[Term, list[tuple[Any, Term]]]:
+        first, rest = operand(), []
+        while token := self._take(*operators):
+            rest.append((operators[token], operand()))
+        return first, rest
+
+    def _comparison(self) -> Term:
+        first, rest = self._run(_COMPARISONS, lambda: self._fold(_SUMS, lambda: self._fold(_PRODUCTS, self._factor)))
+
+        def chain(points: Points) -> Any:
+            left, holds = first(points), np.ones(())
+            for compare, term in rest:
+                right = term(points)
+                holds, left = _keep_nan(holds * compare(left, right), left, right), right
+            return holds
+
+        return chain if rest else first
+
+    def _fold(self, operators: dict[str, Any], operand: Callable[[], Term]) -> Term:
+        first, rest = self._run(operators, operand)
+
+        def fold(points: Points) -> Any:
+            value = first(points)
+            for operator, term in rest:
+                value = operator(value, term(points))
+            return value
+
+        return fold if rest else first
+
+    def _factor(self) -> Term:
+        if self.depth > MAX_DEPTH:
+            self._fail(f"nested too deeply (the limit is {MAX_DEPTH} levels)", self.index)
+        self.depth += 1
+        if sign := self._take("+", "-"):
+            term = _apply(np.negative if sign == "-" else np.positive, [self._factor()])
+        else:
+            term = self._atom()
+            if self._take("^", "**"):
+                term = _apply(_power, [term, self._factor()])
+        self.depth -= 1
+        return term
+
+    def _atom(self) -> Term:
+        start, token = self.index, self.tokens[self.index]
+        if self._take("("):
+            term = self._comparison()
+            if not self._take(")"):
+                self._unexpected("')'")
+            return term
+        if not (_NUMBER.fullmatch(token) or token.isidentifier()):
+            self._unexpected("a number, a name or '('")
+        self.index += 1
+        if token in self.axes:
+            axis = self.axes.index(token)
+            return lambda points: points[axis]
+        if token in FUNCTIONS:
+            return self._function(start)
+        if token.isidentifier() and token not in CONSTANTS:
+            self._unknown(start)
+        value = CONSTANTS.get(token) or float(token)
+        if math.isinf(value):
+            self._fail("the number is not finite", start)
+        return lambda points: value
+
+    def _function(self, start: int) -> Term:
+        name = self.tokens[start]
+        function, count = FUNCTIONS[name]
+        if not self._take("("):
+            self._fail(f"{name} is a function: write {name}(...)", start)
+        terms = [] if self._take(")") else self._list(")")[0]
+        if len(terms) != (count or max(len(terms), 2)):
+            self._fail(f"{name} takes {count or 'at least 2'} argument{'s' * (count != 1)}, not {len(terms)}", start)
+        return _apply(function, terms)
+
+    def _unknown(self, index: int) -> NoReturn:
+        name = self.tokens[index]
+        if name == "z":
+            self._fail("there is no z in a 2D problem", index)
+        near = difflib.get_close_matches(name.lower(), [*self.axes, *CONSTANTS, *FUNCTIONS], n=1)
+        if len(name) > 1 and set(name) <= set(self.axes):
+            near = ["*".join(name)]
+        hint = f"did you mean {near[0][:40]}?" if near else f"the variables are {', '.join(self.axes)}"
+        self._fail(f"unknown name {name[:40]!r} ({hint})", index)
+
+    def _unexpected(self, wanted: str) -> NoReturn:
+        token, before = self.tokens[self.index], self.tokens[self.index - 1]
+        hint = _HINTS.get(token)
+        if not hint and (token == "(" or token[:1].isalnum()) and (before == ")" or before[-1:].isalnum()):
+            hint = "is a * or a comma missing?"
+        found = repr(token[:40]) if token else "the end"
+        self._fail(f"expected {wanted} but found {found}" + (f" ({hint})" if hint else ""), self.index)
+
+    def _fail(self, cause: str, index: int) -> NoReturn:
+        place = self.places[index]
+        low, high = max(place - 40, 0), place + 40
+        excerpt = "..." * (low > 0) + " ".join(self.text[low:high].split()) + "..." * (high < len(self.text))
+        raise InputError(f"{self.label}: {cause}, at character {place + 1} of {excerpt!r}")
+
+
+def _apply(function: Callable[..., Any], terms: list[Term]) -> Term:
+    return lambda points: function(*[term(points) for term in terms])
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    # Unlike np.power, the operator of an array turns squares into products, which are many times faster.
+    return np.asarray(base) ** exponent
