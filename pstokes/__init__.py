@@ -11,9 +11,9 @@ __version__ = "0.1.0"
 _HOMES = {
     "Problem": "problem",
     "solve": "api",
-    "ReducedSystem": "api",
-    "Result": "result",
-    "load": "result",
+    "ReducedSystem": "api.reduced",
+    "Result": "api.result",
+    "load": "api.result",
     "Error": "errors",
     "InputError": "errors",
     "NotConverged": "errors",

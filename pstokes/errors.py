@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from pstokes.result import Result
+    from pstokes.api.result import Result
 
 
 class Error(Exception):

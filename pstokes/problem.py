@@ -1,7 +1,7 @@
 """What is asked: plain data, checked once.
 
-    minimise    γu/2 ‖u − u_d‖² + γp/2 ‖p − p_d‖² + β/2 ‖f‖²
-    subject to  −ν Δu + ∇p = f + g,   div u = 0,   u = u_wall on the walls of a box.
+minimise    γu/2 ‖u − u_d‖² + γp/2 ‖p − p_d‖² + β/2 ‖f‖²
+subject to  −ν Δu + ∇p = f + g,   div u = 0,   u = u_wall on the walls of a box.
 """
 
 from __future__ import annotations
@@ -51,6 +51,11 @@ class Box:
     @property
     def volume(self) -> float:
         return math.prod(self.sides)
+
+    @property
+    def unknowns(self) -> int:
+        """Of the control."""
+        return self.dim * math.prod(2 * n + 1 for n in self.cells)
 
     @property
     def domain(self) -> tuple[float, ...]:
@@ -143,18 +148,18 @@ class Problem:
         """The numeric fields as Python numbers, or tuples of them, each within its range."""
         out: dict[str, Any] = {"viscosity": _positive("viscosity", self.viscosity)}
         for name in ("gamma_u", "gamma_p"):
-            out[name] = _number(name, getattr(self, name))
+            out[name] = number(name, getattr(self, name))
             if out[name] < 0:
                 raise InputError(f"-{name} must not be negative, but is {out[name]:g}")
         for name in ("noise", "data_length_scale", "data_velocity_scale"):
             if getattr(self, name) is not None:
                 out[name] = _positive(name, getattr(self, name))
         if self.levels is not None:
-            out["levels"] = _count("levels", self.levels, least=1)
+            out["levels"] = count("levels", self.levels, least=1)
         if self.domain is not None:
-            out["domain"] = tuple(_number("domain", end) for end in _items("domain", self.domain))
+            out["domain"] = tuple(number("domain", end) for end in _items("domain", self.domain))
         if self.cells is not None:
-            cells = tuple(_count("cells", n, least=2) for n in _items("cells", self.cells))
+            cells = tuple(count("cells", n, least=2) for n in _items("cells", self.cells))
             out["cells"] = cells if len(cells) > 1 else cells[0]
         if self.beta is not None:
             betas = tuple(_positive("beta", beta) for beta in _items("beta", self.beta))
@@ -212,27 +217,27 @@ def _items(name: str, value: Any) -> list[Any]:
     return items
 
 
-def _number(name: str, value: Any) -> float:
+def number(name: str, value: Any) -> float:
     try:
-        number = float(value)
+        converted = float(value)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"-{name}: {value!r} is not a number") from None
-    if not math.isfinite(number):
+    if not math.isfinite(converted):
         raise InputError(f"-{name} must be a finite number, not {value}")
-    return number
+    return converted
 
 
 def _positive(name: str, value: Any) -> float:
-    number = _number(name, value)
-    if number <= 0:
-        raise InputError(f"-{name} must be positive, not {number:g}")
-    if not 1e-100 <= number <= 1e100:
-        raise InputError(f"-{name} must lie between 1e-100 and 1e100, not {number:g}")
-    return number
+    converted = number(name, value)
+    if converted <= 0:
+        raise InputError(f"-{name} must be positive, not {converted:g}")
+    if not 1e-100 <= converted <= 1e100:
+        raise InputError(f"-{name} must lie between 1e-100 and 1e100, not {converted:g}")
+    return converted
 
 
-def _count(name: str, value: Any, least: int) -> int:
-    number = _number(name, value)
-    if number != int(number) or number < least:
+def count(name: str, value: Any, least: int) -> int:
+    converted = number(name, value)
+    if converted != int(converted) or converted < least:
         raise InputError(f"-{name} takes whole numbers of at least {least}, not {value}")
-    return int(number)
+    return int(converted)

@@ -1,0 +1,192 @@
+"""From a problem to its discrete objective, and from an iterate to a result."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime, timezone
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from pstokes import __version__, machine, petsc_options
+from pstokes.api.result import Result
+from pstokes.control.driver import Outcome
+from pstokes.control.model import Model
+from pstokes.control.objective import Given, Objective
+from pstokes.control.plan import check_levels
+from pstokes.control.regularisation import assign_folds
+from pstokes.errors import InputError
+from pstokes.fem import lines
+from pstokes.fem.fields import WallData
+from pstokes.fem.grid import check_indices, kronecker
+from pstokes.fem.layout import Layout
+from pstokes.fem.points import distribute
+from pstokes.io import hdf5
+from pstokes.io.expressions import compile_field
+from pstokes.io.hdf5 import Block
+from pstokes.options import Settings, command_line, from_python
+from pstokes.parallel import Owner, together
+from pstokes.problem import Problem
+from pstokes.timing import phase
+
+
+@contextmanager
+def hosted(problem: Problem, comm: Any, options: Any, prefix: str) -> Iterator[tuple[Problem, Settings, MPI.Comm]]:
+    """What a call from a host program needs around it. Collective."""
+    comm = MPI.COMM_WORLD if comm is None else comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+    machine.check_launcher(MPI.COMM_WORLD.size)
+    with together(comm):
+        problem, settings = from_python(problem, options)
+    with petsc_options.inserted(settings.petsc, prefix), machine.one_blas_thread():
+        yield problem, settings, comm
+        for name in settings.petsc:
+            if not petsc_options.used(prefix + name) and comm.rank == 0:
+                warnings.warn(f"nothing used the option -{name}", stacklevel=4)
+
+
+class Case(Owner):
+    """A problem, read and discretised. Every method is collective."""
+
+    def __init__(self, problem: Problem, settings: Settings, comm: MPI.Comm, prefix: str = "") -> None:
+        self.problem, self.settings, self.comm, self.prefix = problem, settings, comm, prefix
+        self.samples, self.notes, self.counts, extent = None, [], {}, None
+        if problem.data is not None:
+            with phase("read"), together(comm):
+                extent = self._read_samples() if comm.rank == 0 else None
+            extent, self.notes, self.counts = comm.bcast((extent, self.notes, self.counts))
+        self.box = box = problem.box(extent)
+        formulas = dict(zip(("target_u", "target_p"), problem.targets, strict=True))
+        self.fields = {
+            name: compile_field(name, formula, box.dim, 1 if name == "target_p" else box.dim)
+            for name, formula in {**formulas, "wall_u": problem.wall_u, "force": problem.force}.items()
+            if formula is not None
+        }
+        check_indices(box)
+        machine.check_memory(box, problem.stokes_solver, comm)
+        self.command = command_line(problem, settings)
+
+    def discretise(self, nodal: bool = False) -> Objective:
+        with phase("set-up"):
+            self.model = model = self.keep(
+                Model(self.problem, self.box, self.comm, self.prefix, self.settings.ranks, nodal)
+            )
+            check_levels(self.problem.levels, self.box, len(model.grids))
+            table = None
+            if self.samples is not None:
+                table = np.column_stack(
+                    [self.samples.points, self.samples.velocity, assign_folds(len(self.samples.points))]
+                )
+            if self.problem.data is not None:
+                table = distribute(model.grids[0], table)
+                table, self.folds = table[:, :-1], table[:, -1]
+        with phase("targets"):
+            given = Given.discretise(model, self.fields, table)
+        with phase("set-up"):
+            model.stokes()
+        with phase("gradient"):
+            self.objective = self.keep(Objective(model, given))
+        return self.objective
+
+    def check_restart(self, path: str | os.PathLike[str]) -> dict[str, Any]:
+        """The attributes of a file that this case can start from."""
+        with together(self.comm), hdf5.open_result(path) as file:
+            attributes, domain = hdf5.attributes_of(file), np.array(self.box.domain)
+            theirs = np.array(attributes["domain"])
+            if theirs.shape != domain.shape or (abs(theirs - domain) > 1e-9 * np.repeat(self.box.sides, 2)).any():
+                raise InputError(
+                    f"{path} is for another box: its domain is {attributes['domain']}, not {self.box.domain}"
+                )
+            return {**attributes, "beta_search": file["beta_search"][()] if "beta_search" in file else []}
+
+    def read_control(self, path: str | os.PathLike[str]) -> np.ndarray:
+        """A file's control, interpolated to our nodes. Each rank reads only what lies under its own."""
+        grid, space = self.model.grids[0], self.model.spaces()[0]
+        with phase("read"), together(self.comm), hdf5.open_result(path) as file:
+            matrices = [
+                lines.Line(int(cells), 0, 1).sampling(2, np.arange(owned.start, owned.stop) / (2 * line.cells))
+                for cells, line, owned in zip(file.attrs["cells"], grid.lines, space.nodes.owned, strict=True)
+            ]
+            under = [slice(matrix.indices.min(), matrix.indices.max() + 1) for matrix in matrices]
+            values = np.moveaxis(file["control"][tuple(under[::-1])], -1, 0)
+            if not np.isfinite(values).all():
+                raise InputError(f"{path} has a control that is not finite")
+            for axis, (matrix, part) in enumerate(zip(matrices, under, strict=True)):
+                values = lines.apply(matrix[:, part], values, axis)
+        return space.represent(values)
+
+    def result(self, outcome: Outcome, arrays: dict[str, np.ndarray]) -> Result:
+        """The iterate at the nodes, with `arrays` as further datasets."""
+        with phase("fields"):
+            fields = self._fields(outcome)
+        grid, problem = self.model.grids[0], self.problem
+        arrays = arrays | {axis: line.nodes for axis, line in zip("xyz", grid.lines, strict=False)}
+        arrays["residual_history"] = np.array(outcome.history)
+        if self.samples is not None:
+            arrays |= {"sample_points": self.samples.points, "sample_velocity": self.samples.velocity}
+        attributes = {
+            "format_version": hdf5.FORMAT_VERSION,
+            "cells": self.box.cells,
+            "domain": self.box.domain,
+            "beta": outcome.beta,
+            **{
+                name: getattr(problem, name)
+                for name in ("gamma_u", "gamma_p", "viscosity", "pressure_gauge", "stokes_solver")
+            },
+            "converged": outcome.failure is None,
+            "status": outcome.failure or "converged",
+            "iterations": outcome.iterations,
+            "levels": outcome.plan.levels,
+            "preconditioner": outcome.plan.describe(self.box),
+            **outcome.state.figures,
+            **self.counts,
+            "command": self.command,
+            "ranks": self.comm.size,
+            "pstokes_version": __version__,
+            "petsc_version": ".".join(map(str, PETSc.Sys.getVersion())),
+            "created": datetime.now(timezone.utc).isoformat(timespec="seconds"),
+        }
+        return Result(attributes, arrays, fields, self.comm)
+
+    def _fields(self, outcome: Outcome) -> dict[str, Block]:
+        state, given, grid = outcome.state, self.objective.given, self.model.grids[0]
+        velocity, pressure = self.model.spaces()
+        # The transforms leave rounding on the walls, where the values are known.
+        walls = {"velocity": given.walls, "adjoint_velocity": WallData.sample(grid, None)}
+        functions = {name: getattr(state, name) for name in (*hdf5.VECTORS, *hdf5.SCALARS)}
+        functions["target_velocity"] = given.velocity_target if given.points is None else None
+        functions["target_pressure"] = given.pressure_target
+        fields = {}
+        for name, function in functions.items():
+            space = pressure if name.endswith("pressure") else velocity
+            if function is None:
+                continue
+            values = space.synthesise(function)
+            if name in walls:
+                walls[name].impose(values)
+            if self.problem.pressure_gauge == "corner" and name in ("pressure", "target_pressure"):
+                values = values - self.comm.bcast(values.flat[0])
+            fields[name] = _block(values, space.nodes)
+        factors = [line.interpolation(1) for line in grid.lines]
+        nodal = kronecker(factors, fields["pressure"].values[None], pressure.nodes, velocity.nodes)
+        return {**fields, "nodal_pressure": _block(nodal, velocity.nodes)}
+
+    def _read_samples(self) -> tuple[np.ndarray, np.ndarray]:
+        from pstokes.io.samples import read_samples
+
+        self.samples = samples = read_samples(self.problem)
+        self.counts = {"samples_read": samples.rows, "samples_used": len(samples.points)}
+        reasons = ", ".join(f"{count} {reason}" for reason, count in samples.left_out.items())
+        left = f"{samples.rows - len(samples.points)} left out" + (f" ({reasons})" if reasons else "")
+        self.notes = [f"{samples.rows} rows read, {len(samples.points)} used, {left}", *samples.notes]
+        return samples.points.min(axis=0), samples.points.max(axis=0)
+
+
+def _block(values: np.ndarray, layout: Layout) -> Block:
+    """A nodal array as the file holds it."""
+    array = np.stack(list(values), axis=-1) if len(values) > 1 else values[0].copy()
+    return Block(array, layout.owned[::-1], layout.counts[::-1] + array.shape[len(layout.counts) :])

@@ -1,0 +1,62 @@
+"""The reduced problem as PETSc objects, for a researcher's own KSP or TAO."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from pstokes.api import PREFIX
+from pstokes.api.case import Case, hosted
+from pstokes.api.result import Result
+from pstokes.control.driver import GRADIENT_SLACK, RTOL, Outcome
+from pstokes.control.hessian import reduced_hessian
+from pstokes.control.plan import choose_plans
+from pstokes.control.preconditioner import set_preconditioner
+from pstokes.errors import InputError
+from pstokes.fem.shell import shell_mat
+from pstokes.parallel import Owner
+from pstokes.problem import Problem
+
+
+class ReducedSystem(Owner):
+    """`hessian · control = rhs`, on the global vectors of the DMDA `dm`, which hold values at the Q2 nodes.
+
+    `hessian` and `mass` are symmetric Mats from functions to dual vectors, and the PC `preconditioner` maps back.
+    It is linear unless `flexible` is true. Every method is collective; end with `destroy`, or use `with`.
+    """
+
+    def __init__(self, problem: Problem, comm: Any = None, *, options: Any = None) -> None:
+        with hosted(problem, comm, options, PREFIX) as (problem, settings, comm):
+            case = self._case = self.keep(Case(problem, settings, comm, PREFIX))
+            betas = problem.betas(case.box)
+            if len(betas) != 1:
+                raise InputError("a ReducedSystem needs one value of beta")
+            objective, self._beta = case.discretise(nodal=True), betas[0]
+            model, space = case.model, case.model.spaces()[0]
+            self._plan = choose_plans(problem, case.box, self._beta, len(model.grids))[0]
+            self.flexible = self._plan.flexible
+            self.dm = self.keep(space.grid.dms[2].duplicate(dof=case.box.dim))
+            self.dm.setUniformCoordinates(*case.box.domain)
+            self.rhs = self.keep(self.dm.createGlobalVec())
+            self.rhs.array[:] = objective.right_hand_side()
+            self.hessian = self.keep(reduced_hessian(model.stokes(), objective.misfit(), self._beta))
+            self.mass = self.keep(shell_mat(comm, space.size, space.size, lambda x, y: np.copyto(y, space.mass(x))))
+            self.preconditioner = self.keep(PETSc.PC().create(comm))
+            self.preconditioner.setOperators(self.hessian)
+            set_preconditioner(self, self.preconditioner, objective, self._beta, self._plan)
+
+    def cost_and_gradient(self, tao: Any, control: PETSc.Vec, gradient: PETSc.Vec) -> float:
+        """Return J and write its gradient, a dual vector, as `TAO.setObjectiveGradient` expects."""
+        state = self._case.objective.evaluate(control.array_r, self._beta)
+        gradient.array[:] = self._case.model.spaces()[0].mass(self._beta * state.control + state.adjoint_velocity)
+        return state.figures["cost"]
+
+    def result(self, control: PETSc.Vec) -> Result:
+        """The flow and the figures of a control. It counts as converged if its gradient would pass `solve`'s check."""
+        state = self._case.objective.evaluate(control.array_r.copy(), self._beta)
+        gradient = state.figures["gradient_norm"]
+        failure = None if gradient <= GRADIENT_SLACK * RTOL else f"the gradient's norm is {gradient:.1e}"
+        history = [gradient * self._case.objective.first_gradient]
+        return self._case.result(Outcome(self._beta, self._plan, state, history, failure), {})

@@ -1,0 +1,103 @@
+"""The default command: a run that reports as it goes."""
+
+from __future__ import annotations
+
+import sys
+from collections import deque
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from pstokes import __version__, petsc_options, timing
+from pstokes.api.outputs import SWEEP_COLUMNS
+from pstokes.api.run import Run
+from pstokes.cli import signals
+from pstokes.cli.summary import labelled, outcome_lines, problem_lines
+from pstokes.control.regularisation import Trial
+from pstokes.errors import InputError
+from pstokes.io import tables
+from pstokes.options import Settings, interpret
+from pstokes.options.table import SOLVER_OPTION
+from pstokes.problem import Problem
+
+
+def solve(options: dict[str, Any], comm: MPI.Comm) -> None:
+    run = ReportedRun(*interpret({"output": "outputs/solution.h5"} | options), comm)
+    try:
+        deque(run.results(), maxlen=0)
+    except InputError:
+        run.unused.clear()
+        raise
+    finally:
+        run.unused.warn()
+    phases = ", ".join(f"{name} {seconds:.2f}" for name, seconds in timing.seconds.items())
+    run.say(labelled("time", f"{run.seconds():.2f} s ({phases})"))
+    if run.outputs and run.outputs.table:
+        run.say(labelled("table", str(run.outputs.table)))
+
+
+def say(comm: MPI.Comm, text: str) -> None:
+    if comm.rank == 0:
+        print(text, flush=True)
+
+
+class Unused(list[str]):
+    """PETSc's options that are yet to be checked for use."""
+
+    def __init__(self, settings: Settings, comm: MPI.Comm) -> None:
+        super().__init__(name for name in settings.petsc if SOLVER_OPTION.fullmatch(name) and comm.rank == 0)
+
+    def warn(self, prefixes: tuple[str, ...] = ("",)) -> None:
+        for name in [name for name in self if name.startswith(prefixes) and not petsc_options.used(name)]:
+            self.remove(name)
+            print(f"pstokes: warning: the option -{name} is unused; is it misspelt?", file=sys.stderr, flush=True)
+
+
+class ReportedRun(Run):
+    def __init__(self, problem: Problem, settings: Settings, comm: MPI.Comm) -> None:
+        super().__init__(problem, settings, comm)
+        self.started = signals.started
+        self.unused = Unused(settings, comm)
+        self.sweep = isinstance(problem.beta, tuple)
+        self.heading: tuple[str, ...] = ()
+
+    def say(self, text: str) -> None:
+        say(self.comm, text)
+
+    def signal(self) -> str | None:
+        return signals.received[0] if signals.received else None
+
+    def begun(self) -> None:
+        box, size = self.case.box, self.comm.size
+        self.say(f"pstokes {__version__} on {size} rank{'s' * (size > 1)}, {self.problem.stokes_solver} Stokes solver")
+        for line in problem_lines({**vars(self.problem), **asdict(box), "domain": box.domain}):
+            self.say(line)
+        for note in self.case.notes:
+            self.say(labelled("data", note))
+        if self.settings.restart:
+            self.say(labelled("restart", f"from {self.settings.restart}"))
+
+    def planned(self) -> None:
+        self.unused.warn(("ksp_", "pc_"))  # now, so that a long run can be stopped and put right
+
+    def iterated(self, iteration: int, residual: float) -> None:
+        quiet = self.sweep or self.searching or any(name.startswith("ksp_monitor") for name in self.settings.petsc)
+        if not quiet and (iteration <= 10 or iteration % 10 == 0):
+            self.say(labelled("iteration", f"{iteration:<4} residual {residual:.3e}"))
+
+    def tried(self, trial: Trial) -> None:
+        self._row(trial._asdict(), Trial._fields if self.problem.noise is None else Trial._fields[:3])
+
+    def finished(self, attributes: dict[str, Any], path: Path | None) -> None:
+        if self.sweep:
+            self._row({**attributes, "file": path}, (*SWEEP_COLUMNS, "file"))
+        else:
+            self.say("\n".join([*outcome_lines(attributes), labelled("file", str(path))]))
+
+    def _row(self, values: dict[str, Any], names: tuple[str, ...]) -> None:
+        if self.heading != names:
+            self.heading = names
+            self.say(tables.line(names, names))
+        self.say(tables.line([values[name] for name in names], names))

@@ -1,0 +1,111 @@
+"""The nested grids, from refined DMDAs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy import sparse
+
+from pstokes.errors import InputError
+from pstokes.fem import lines
+from pstokes.fem.layout import Layout, Ranks
+from pstokes.parallel import Owner
+from pstokes.problem import Box
+
+
+class Grid:
+    """One level. `dms` and `layouts` go by degree: 1 for the pressure's vertices, 2 for the velocity's nodes.
+
+    A nodal array is this rank's block, with indices (component, [z,] y, x).
+    """
+
+    def __init__(self, box: Box, ranks: Ranks, vertices: PETSc.DMDA, nodes: PETSc.DMDA) -> None:
+        self.box, self.ranks, self.comm, self.dim = box, ranks, ranks.comm, box.dim
+        self.lines = [lines.Line(*axis) for axis in zip(box.cells, box.lower, box.upper, strict=True)]
+        self.dms = {1: vertices, 2: nodes}
+        self.layouts = {
+            degree: Layout(ranks, [np.cumsum([0, *sizes]) for sizes in dm.getOwnershipRanges()])
+            for degree, dm in self.dms.items()
+        }
+
+    def components(self, degree: int) -> int:
+        return self.dim if degree == 2 else 1
+
+    def mass(self, degree: int) -> list[sparse.spmatrix]:
+        """The factors of the mass matrix, one per axis."""
+        return [line.mass(degree) for line in self.lines]
+
+    def laplacian(self) -> list[list[sparse.spmatrix]]:
+        """The Kronecker terms of A, for one component."""
+        return [[x.stiffness() if x is along else x.mass(2) for x in self.lines] for along in self.lines]
+
+    def derivatives(self) -> list[list[sparse.spmatrix]]:
+        """The factors of each component's part of −B."""
+        return [[x.derivative() if x is along else x.mixed_mass() for x in self.lines] for along in self.lines]
+
+
+def kronecker(factors: Sequence[sparse.spmatrix], array: np.ndarray, source: Layout, target: Layout) -> np.ndarray:
+    """Multiply a distributed array by the Kronecker product of one line matrix per axis. Collective."""
+    functions = [partial(lines.apply, factor, axis=axis) for axis, factor in enumerate(factors)]
+    return source.transform(functions, array, target)
+
+
+def arrange_ranks(cells: Sequence[int], size: int, fixed: Sequence[int | None] = ()) -> tuple[int, ...]:
+    """Ranks per axis, with at least a cell each and the least surface between them. `fixed` holds the user's choices."""
+    shapes = [
+        shape
+        for shape in _factorisations(size, len(cells))
+        if all(wanted in (None, count) for wanted, count in zip(fixed, shape, strict=False))
+    ]
+    if not shapes:
+        raise InputError(f"-da_processors_*: these counts cannot multiply to the {size} ranks of this run")
+    fed = [shape for shape in shapes if all(count <= n for count, n in zip(shape, cells, strict=True))]
+    if not fed:
+        raise InputError(
+            f"{' x '.join(map(str, cells))} cells cannot feed {size} ranks: the ranks form a grid that needs at least "
+            "one cell each along every axis. Use fewer ranks, or more -cells"
+        )
+    return min(fed, key=lambda shape: (round(sum(count / n for count, n in zip(shape, cells, strict=True)), 12), shape))
+
+
+def most_levels(cells: Sequence[int], ranks: Sequence[int] = (1, 1, 1)) -> int:
+    """How many nested grids there are with at least two cells, and one per rank, along every axis."""
+    levels = 1
+    while all(n % 2**levels == 0 and n >> levels >= max(2, count) for n, count in zip(cells, ranks, strict=False)):
+        levels += 1
+    return levels
+
+
+def check_indices(box: Box) -> None:
+    if box.unknowns > np.iinfo(PETSc.IntType).max:
+        raise InputError(
+            f"{box} cells have more unknowns than this PETSc's {np.iinfo(PETSc.IntType).bits}-bit indices can count: "
+            "use fewer -cells, or a PETSc configured --with-64-bit-indices"
+        )
+
+
+class Hierarchy(Owner):
+    """All the nested grids under `box`, finest first. The Q2 nodes of one are the vertices of the next finer."""
+
+    def __init__(self, box: Box, comm: MPI.Comm, fixed: Sequence[int | None] = ()) -> None:
+        shape = arrange_ranks(box.cells, comm.size, fixed)
+        ranks = self.keep(Ranks(comm, shape))
+        depth = most_levels(box.cells, shape)
+        sizes = [n + 1 for n in box.coarsened(depth - 1).cells]
+        dms = [self.keep(PETSc.DMDA().create(sizes=sizes, proc_sizes=shape, dof=1, stencil_width=1, comm=comm))]
+        for _ in range(depth):
+            dms.insert(0, self.keep(dms[0].refine()))
+        self.grids = [Grid(box.coarsened(level), ranks, dms[level + 1], dms[level]) for level in range(depth)]
+
+
+def _factorisations(size: int, parts: int) -> Iterator[tuple[int, ...]]:
+    if parts == 1:
+        yield (size,)
+        return
+    for first in range(1, size + 1):
+        if size % first == 0:
+            yield from ((first, *rest) for rest in _factorisations(size // first, parts - 1))

@@ -1,0 +1,136 @@
+"""Arrays cut into blocks over a Cartesian grid of ranks, and work on their whole lines.
+
+Axis 0 is x. It is an array's last index, so axis a is index −1 − a; leading indices are never cut.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from itertools import pairwise
+
+import numpy as np
+from mpi4py import MPI
+
+LineMap = Callable[[np.ndarray], np.ndarray]
+CACHE_ENTRIES = 2**15  # a few arrays of this size fit a core's own cache
+
+
+def even_cuts(count: int, parts: int) -> np.ndarray:
+    """Where each of `parts` nearly equal shares of `count` items starts, and the end."""
+    return np.arange(parts + 1) * count // parts
+
+
+def blocks(length: int, entries: int, most: int = CACHE_ENTRIES) -> Iterator[slice]:
+    """Slices of an index of `length` that cut an array of `entries` into pieces of about `most`."""
+    if entries:
+        for start, stop in pairwise(even_cuts(length, min(length, -(-entries // most)))):
+            yield slice(start, stop)
+
+
+class Ranks:
+    """The grid of ranks, numbered as a DMDA numbers them: x fastest. Creating and destroying it are collective."""
+
+    def __init__(self, comm: MPI.Comm, shape: Sequence[int]) -> None:
+        self.comm, self.shape = comm, tuple(shape)
+        self.position = tuple(int(i) for i in np.unravel_index(comm.rank, self.shape, order="F"))
+        self.lines = [comm.Split(comm.rank - i * math.prod(shape[:a]), i) for a, i in enumerate(self.position)]
+
+    def destroy(self) -> None:
+        for line in self.lines:
+            line.Free()
+
+    def sum(self, array: np.ndarray, axis: int | None = None) -> np.ndarray:
+        """Sum over all ranks, or over those in line along `axis`. It may overwrite `array`."""
+        comm = self.comm if axis is None else self.lines[axis]
+        if comm.size > 1:
+            array = np.ascontiguousarray(array)
+            comm.Allreduce(MPI.IN_PLACE, array)
+        return array
+
+    def dot(self, x: np.ndarray, y: np.ndarray) -> float:
+        return float(self.sum(np.array([np.vdot(x, y)]))[0])
+
+    def along(self, axis: int, function: LineMap, array: np.ndarray, cuts: np.ndarray, new: np.ndarray) -> np.ndarray:
+        """Apply a function that needs whole lines along `axis`, which is cut at `cuts` before and at `new` after.
+
+        The ranks in line trade their pieces for a share of the whole lines, and trade back. Collective.
+        """
+        line = self.lines[axis]
+        if line.size == 1:
+            return function(array)
+        across = 1 if axis == 0 else 0
+        shares = even_cuts(array.shape[-1 - across], line.size)
+        whole = _transpose(line, array, across, shares, axis, cuts)
+        return _transpose(line, function(whole), axis, new, across, shares)
+
+
+class Layout:
+    """Who owns which entries of a box-shaped array. `cuts[a]` holds the first index of each rank along a, and the end."""
+
+    def __init__(self, ranks: Ranks, cuts: Sequence[np.ndarray]) -> None:
+        self.ranks, self.cuts = ranks, tuple(cuts)
+        self.counts = tuple(int(cut[-1]) for cut in cuts)
+        self.owned = tuple(slice(int(cut[i]), int(cut[i + 1])) for cut, i in zip(cuts, ranks.position, strict=True))
+        self.shape = tuple(part.stop - part.start for part in reversed(self.owned))
+        self.size = math.prod(self.shape)
+
+    def transform(self, functions: Sequence[LineMap], array: np.ndarray, target: Layout) -> np.ndarray:
+        """Apply one function of whole lines per axis. Axes that are cut come where the array is smallest."""
+        grows = math.prod(target.counts) > math.prod(self.counts)
+        for axis in sorted(range(len(functions)), key=lambda a: (self.ranks.shape[a], a), reverse=grows):
+            array = self.ranks.along(axis, functions[axis], array, self.cuts[axis], target.cuts[axis])
+        return array
+
+    def number(self, indices: Sequence[np.ndarray]) -> np.ndarray:
+        """PETSc's global numbers, rank after rank, of the entries with these indices along x, y[, z]."""
+        start: np.ndarray | int = 0
+        local: np.ndarray | int = 0
+        below, width = 1, np.array(1)
+        for index, cut, count in zip(indices, self.cuts, self.counts, strict=True):
+            owner = np.searchsorted(cut, index, side="right") - 1
+            first, size = cut[owner], np.diff(cut)[owner]
+            start = start * size + first * below
+            local = local + (index - first) * width
+            below, width = below * count, width * size
+        return np.asarray(start + local)
+
+    def locate(self, numbers: np.ndarray) -> list[np.ndarray]:
+        """The inverse of `number`."""
+        sizes = reduce(np.multiply.outer, [np.diff(cut) for cut in reversed(self.cuts)]).ravel()
+        rank = np.searchsorted(np.cumsum(sizes), numbers, side="right")
+        local, indices = numbers - (np.cumsum(sizes) - sizes)[rank], []
+        for owner, cut in zip(np.unravel_index(rank, self.ranks.shape, order="F"), self.cuts, strict=True):
+            local, index = np.divmod(local, np.diff(cut)[owner])
+            indices.append(cut[owner] + index)
+        return indices
+
+
+def _transpose(
+    comm: MPI.Comm, array: np.ndarray, cut_axis: int, cuts: np.ndarray, join_axis: int, joins: np.ndarray
+) -> np.ndarray:
+    """Cut `array` along an axis that is whole on each rank, and join it along one that is not."""
+    array = np.ascontiguousarray(array)
+    shape = list(array.shape)
+    shape[-1 - cut_axis], shape[-1 - join_axis] = cuts[comm.rank + 1] - cuts[comm.rank], joins[-1]
+    out = np.empty(shape)
+    sent, received = _pieces(array, cut_axis, cuts), _pieces(out, join_axis, joins)
+    once = ([1] * comm.size, [0] * comm.size)
+    comm.Alltoallw([array, once, sent], [out, once, received])
+    for piece in sent + received:
+        piece.Free()
+    return out
+
+
+def _pieces(array: np.ndarray, axis: int, cuts: np.ndarray) -> list[MPI.Datatype]:
+    """MPI's descriptions of the slices of `array` between the cuts, which spare us packing them."""
+    index = array.ndim - 1 - axis
+    outer, inner = math.prod(array.shape[:index]), math.prod(array.shape[index + 1 :])
+    sizes = (outer, array.shape[index], inner)
+    return [
+        MPI.DOUBLE.Create_subarray(sizes, (outer, stop - start, inner), (0, start, 0)).Commit()
+        if array.size and stop > start
+        else MPI.DOUBLE.Create_contiguous(0).Commit()
+        for start, stop in pairwise(cuts.tolist())
+    ]

@@ -1,0 +1,161 @@
+"""The sine and cosine modes of a line, which are orthonormal in L2 and diagonalise the stiffness matrix.
+
+The mode of wave number k is a·φ(θi) at vertex i and b·φ(θ(i + ½)) at the midpoints, with θ = πk/n and φ = sin or
+cos. Q2 has two branches (a, b) for each k, and Q1 has one. Arrays of modes have the indices (parity, branch, j)
+with k = 2j + parity, since the two parities never meet. Slots for which there is no mode hold zeros.
+
+The maps of lines take views whose first three indices are those; a line of nodal values has one parity and one branch.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import fft
+
+from pstokes.fem.lines import Line
+
+
+class LineModes:
+    """The modes of one degree and one φ. Q1 has cosines only.
+
+    Sines span only the functions that vanish on the walls. Two wall functions, orthogonal to all of those, complete
+    the basis; they sit in the slots of k = 0, which sines leave free, and `exists` does not count them.
+    """
+
+    def __init__(self, line: Line, degree: int, sine: bool = False) -> None:
+        self.line, self.degree, self.sine = line, degree, sine
+        n = self.cells = line.cells
+        self.shape = (2, degree, n // 2 + 1)
+        k = (2 * np.arange(n // 2 + 1) + np.arange(2)[:, None])[:, None, :]
+        self.theta = np.pi * np.minimum(k, n) / n
+        self.weight = np.where((k == 0) | (k == n), n, n / 2)  # the sum of φ² over the line
+        self.exists = np.broadcast_to(k <= n, self.shape).copy()
+        if degree == 1:
+            amplitudes = (line.spacing * (2 + np.cos(self.theta))[None] / 3) ** -0.5
+        else:
+            self.eigenvalue, amplitudes = _branches(self.theta[:, 0], line.spacing)
+            self.exists[n % 2, int(sine), n // 2] = False  # at k = n, sines vanish on vertices and cosines between
+            self.exists[0, :, 0] &= not sine
+        self.amplitudes = amplitudes * self.exists / np.sqrt(self.weight)  # a, and for Q2 b
+        if sine:
+            self.wall_nodes, self.wall_functions = _wall_functions(line)
+
+    def coupling(self) -> np.ndarray:
+        """Each Q2 mode against the pressure mode of its wave number: ∫ψφ′ for sines, ∫ψφ for cosines."""
+        a, b = self.amplitudes
+        if self.sine:
+            symbol = (a * np.sin(self.theta) + 4 * b * np.sin(self.theta / 2)) / 3
+        else:
+            symbol = self.line.spacing * (a + 2 * b * np.cos(self.theta / 2)) / 3
+        return symbol * self.weight * LineModes(self.line, 1).amplitudes[0]
+
+    def analyse(self, nodal: np.ndarray, modes: np.ndarray) -> None:
+        """Φᵀ: write the sums of the nodal loads against each mode."""
+        n, values = self.cells, nodal[0, 0]
+        sums = [np.zeros_like(values, shape=(2 * self.shape[2], *values.shape[1:])) for _ in range(self.degree)]
+        if self.sine:
+            sums[0][1:n] = fft.dst(values[2:-1:2], 1, axis=0)
+            sums[1][1 : n + 1] = fft.dst(values[1::2], 2, axis=0)
+        else:
+            vertices = values[:: self.degree].copy(order="K")
+            vertices[::n] *= 2
+            sums[0][: n + 1] = fft.dct(vertices, 1, axis=0, overwrite_x=True)
+            if self.degree == 2:
+                sums[1][:n] = fft.dct(values[1::2], 2, axis=0)
+        halves = _spread(self.amplitudes / 2, values.ndim - 1)
+        for parity, branch in np.ndindex(2, self.degree):
+            combine(halves[:, parity, branch], [part[parity::2] for part in sums], modes[parity, branch])
+        if self.sine:
+            modes[0, :, 0] = np.tensordot(self.wall_functions, values[self.wall_nodes], 1)
+
+    def synthesise(self, modes: np.ndarray, nodal: np.ndarray) -> None:
+        """Φ: write the nodal values of a sum of modes."""
+        n, values = self.cells, nodal[0, 0]
+        # SciPy's transforms double every term but those of k = 0 and k = n.
+        factors = _spread(self.amplitudes * self.weight / n, values.ndim - 1)
+        waves = [np.empty_like(values, shape=(2 * self.shape[2], *values.shape[1:])) for _ in range(self.degree)]
+        for part, parity in np.ndindex(self.degree, 2):
+            combine(factors[part, parity], modes[parity], waves[part][parity::2])
+        if self.sine:
+            values[:: 2 * n] = 0
+            values[2:-1:2] = fft.dst(waves[0][1:n], 1, axis=0, overwrite_x=True)
+            values[1::2] = fft.dst(waves[1][1 : n + 1], 3, axis=0, overwrite_x=True)
+            values[self.wall_nodes] += np.tensordot(self.wall_functions.T, modes[0, :, 0], 1)
+        else:
+            values[:: self.degree] = fft.dct(waves[0][: n + 1], 1, axis=0, overwrite_x=True)
+            if self.degree == 2:
+                values[1::2] = fft.dct(waves[1][:n], 3, axis=0, overwrite_x=True)
+
+
+class LineTransfer:
+    """Q2 interpolation between the modes of two lines. Coarse wave number k feeds k and its alias, 2n − k.
+
+    The coarse wall functions are left out. A control along them moves no fluid, so no preconditioner corrects it.
+    """
+
+    def __init__(self, coarse: LineModes, fine: LineModes) -> None:
+        self.cells = coarse.cells
+        # No fine mode is fed by two wave numbers, so all the modes of a branch can be interpolated at once.
+        probes = coarse.exists[..., None] * np.eye(2)[:, None, :]
+        values, response = np.empty((1, 1, 2 * coarse.cells + 1, 2)), np.empty((*fine.shape, 2))
+        coarse.synthesise(probes, values)
+        fine.analyse((fine.line.mass(2) @ (coarse.line.interpolation(2) @ values[0, 0]))[None, None], response)
+        self.factors = np.moveaxis(response, -1, 0) * fine.exists  # by coarse branch, then fine mode
+
+    def prolong(self, coarse: np.ndarray, fine: np.ndarray) -> None:
+        factors = _spread(self.factors, fine.ndim - 3)
+        fine[1, :, -1] = 0
+        for parity, branch in np.ndindex(2, 2):
+            for source, target in self._feeds(parity):
+                combine(factors[:, parity, branch, target], coarse[parity, :, source], fine[parity, branch, target])
+
+    def restrict(self, fine: np.ndarray, coarse: np.ndarray) -> None:
+        factors = _spread(self.factors, fine.ndim - 3)
+        coarse[1, :, -1] = 0
+        for parity, branch in np.ndindex(2, 2):
+            for alias, (source, target) in enumerate(self._feeds(parity)):
+                out = coarse[parity, branch, source]
+                combine(factors[branch, parity, :, target], fine[parity, :, target], out, add=bool(alias))
+
+    def _feeds(self, parity: int) -> list[tuple[slice, slice]]:
+        """The ranges of j, coarse and fine, for k itself and for its alias."""
+        own, end = (self.cells - parity) // 2 + 1, self.cells + 1 - parity
+        return [(slice(own), slice(own)), (slice(end - own - 1, None, -1), slice(own, end))][: 1 + (end > own)]
+
+
+def combine(factors: np.ndarray, terms: np.ndarray | list[np.ndarray], out: np.ndarray, add: bool = False) -> None:
+    """Write Σ factor·term to `out`, or add it."""
+    for index, (factor, term) in enumerate(zip(factors, terms, strict=True)):
+        if index or add:
+            out += factor * term
+        else:
+            np.multiply(factor, term, out=out)
+
+
+def _spread(array: np.ndarray, more: int) -> np.ndarray:
+    return array.reshape(array.shape + (1,) * more)
+
+
+def _branches(theta: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+    """Solve K(θ)v = λM(θ)v. Returns λ as (parity, branch, j), and v with unit mass as (a or b, parity, branch, j)."""
+    cos, half, one = np.cos(theta), np.sin((np.pi - theta) / 2), np.ones_like(theta)
+    stiffness = np.moveaxis(np.array([[14 + 2 * cos, -16 * half], [-16 * half, 16 * one]]) / 3, (0, 1), (2, 3))
+    mass = np.moveaxis(np.array([[8 - 2 * cos, 4 * half], [4 * half, 16 * one]]) / 30, (0, 1), (2, 3))
+    root = np.linalg.inv(np.linalg.cholesky(mass))
+    values, vectors = np.linalg.eigh(root @ stiffness @ root.swapaxes(2, 3))
+    vectors = root.swapaxes(2, 3) @ vectors
+    # The low eigenvalue is O(θ²), and loses digits unless it comes from the determinant.
+    values[..., 0] = 64 / 3 * np.sin(theta / 2) ** 2 / (np.linalg.det(mass) * values[..., 1])
+    # Signs must not be LAPACK's choice, which could differ between ranks.
+    vectors *= np.sign(vectors[..., :1, :] + vectors[..., 1:, :] * [1, -1])
+    return values.swapaxes(1, 2) / spacing**2, vectors.transpose(2, 0, 3, 1) / np.sqrt(spacing)
+
+
+def _wall_functions(line: Line) -> tuple[np.ndarray, np.ndarray]:
+    """The even and the odd wall function, M⁻¹(e₀ ± e₂ₙ) normalised, on the nodes near the walls where they live."""
+    loads = np.zeros((2, 2 * line.cells + 1))
+    loads[:, 0], loads[:, -1] = 1, [1, -1]
+    functions = line.inverse_mass(2, loads, axis=0)
+    functions /= np.sqrt(2 * functions[:, :1])
+    nodes = np.flatnonzero(abs(functions).max(axis=0) > 1e-18 * functions[0, 0])
+    return nodes, functions[:, nodes]

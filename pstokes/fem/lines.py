@@ -1,0 +1,114 @@
+"""Q2 and Q1 elements on a line of n equal cells. Every operator on the box is a Kronecker product of these."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+GAUSS_POINTS = 4
+
+
+def shapes(degree: int, t: np.ndarray) -> np.ndarray:
+    """The Lagrange functions of the unit cell at t, along a new last axis."""
+    if degree == 1:
+        return np.stack([1 - t, t], axis=-1)
+    return np.stack([(1 - t) * (1 - 2 * t), 4 * t * (1 - t), t * (2 * t - 1)], axis=-1)
+
+
+def apply(matrix: sparse.spmatrix, array: np.ndarray, axis: int) -> np.ndarray:
+    """Multiply each line of `array` along `axis` (0 is x, the array's last) by `matrix`."""
+    lines = np.moveaxis(array, -1 - axis, 0)
+    product = matrix @ lines.reshape(len(lines), lines.size // len(lines))
+    return np.moveaxis(product.reshape(len(product), *lines.shape[1:]), 0, -1 - axis)
+
+
+class Line:
+    """The elements between `lower` and `upper`. Degree 2 has 2n + 1 nodes, and degree 1 every second one of them."""
+
+    def __init__(self, cells: int, lower: float, upper: float) -> None:
+        self.cells, self.lower, self.upper = cells, lower, upper
+        self.spacing = (upper - lower) / cells
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """Coordinates of the Q2 nodes; those on the walls are exact."""
+        nodes = self.lower + (self.upper - self.lower) * np.arange(2 * self.cells + 1) / (2 * self.cells)
+        nodes[-1] = self.upper
+        return nodes
+
+    def mass(self, degree: int) -> sparse.csr_matrix:
+        cell = np.array([[2, 1], [1, 2]]) / 6 if degree == 1 else np.array([[4, 2, -1], [2, 16, 2], [-1, 2, 4]]) / 30
+        return self._assemble(self.spacing * cell)
+
+    def stiffness(self) -> sparse.csr_matrix:
+        return self._assemble(np.array([[7, -8, 1], [-8, 16, -8], [1, -8, 7]]) / (3 * self.spacing))
+
+    def derivative(self) -> sparse.csr_matrix:
+        """D = ∫ψφ′, Q1 by Q2."""
+        return self._assemble(np.array([[-5, 4, 1], [-1, -4, 5]]) / 6)
+
+    def mixed_mass(self) -> sparse.csr_matrix:
+        """C = ∫ψφ, Q1 by Q2."""
+        return self._assemble(self.spacing * np.array([[1, 2, 0], [0, 2, 1]]) / 6)
+
+    def interior(self) -> sparse.csr_matrix:
+        """The identity on the Q2 nodes, with zeros at the two walls."""
+        return sparse.diags(np.r_[0.0, np.ones(2 * self.cells - 1), 0.0], format="csr")
+
+    def inverse_mass(self, degree: int, array: np.ndarray, axis: int) -> np.ndarray:
+        """Solve with the mass matrix on each line of `array` along `axis`."""
+        mass = self.mass(degree)
+        bands = np.array([np.pad(mass.diagonal(k), (0, k)) for k in range(degree + 1)])
+        lines = np.moveaxis(array, -1 - axis, -1)
+        if lines.size == 0:
+            return array
+        solved = linalg.solveh_banded(bands, lines.reshape(-1, lines.shape[-1]).T, lower=True, check_finite=False)
+        return np.moveaxis(solved.T.reshape(lines.shape), -1, -1 - axis)
+
+    def locate(self, degree: int, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each point, the nodes of its cell and their shape functions there: two (points, degree + 1) arrays."""
+        position = (points - self.lower) / self.spacing
+        cell = np.clip(np.floor(position).astype(np.int64), 0, self.cells - 1)
+        return degree * cell[:, None] + np.arange(degree + 1), shapes(degree, position - cell)
+
+    def sampling(self, degree: int, points: np.ndarray) -> sparse.csr_matrix:
+        """From nodal values to values at the points."""
+        nodes, weights = self.locate(degree, points)
+        starts = (degree + 1) * np.arange(len(points) + 1)
+        matrix = sparse.csr_matrix((weights.ravel(), nodes.ravel(), starts), (len(points), degree * self.cells + 1))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def interpolation(self, degree: int) -> sparse.csr_matrix:
+        """From this line's nodes to those of the line with twice the cells."""
+        return Line(self.cells, 0, self.cells).sampling(degree, np.arange(2 * degree * self.cells + 1) / (2 * degree))
+
+    def quadrature(self, degree: int) -> tuple[np.ndarray, sparse.csr_matrix]:
+        """The Gauss points, and the matrix that turns values there into integrals against each shape function."""
+        t, weights = np.polynomial.legendre.leggauss(GAUSS_POINTS)
+        t = (t + 1) / 2
+        points = self.lower + self.spacing * (np.arange(self.cells)[:, None] + t).ravel()
+        return points, self._assemble(shapes(degree, t).T * weights * self.spacing / 2, GAUSS_POINTS)
+
+    def _assemble(self, cell: np.ndarray, column_step: int | None = None) -> sparse.csr_matrix:
+        """Add up copies of a cell's matrix. Neighbours share their end nodes, unless `column_step` parts them."""
+        index, i, j = np.indices((self.cells, *cell.shape))
+        rows = index * (cell.shape[0] - 1) + i
+        columns = index * (column_step or cell.shape[1] - 1) + j
+        return sparse.csr_matrix((cell[i, j].ravel(), (rows.ravel(), columns.ravel())))
+
+
+def evaluate(lines: list[Line], degree: int, points: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """The nodes that bear on each point of a box: their indices along each axis, and their weights.
+
+    Every array is (points, nodes of a cell).
+    """
+    local = np.indices((degree + 1,) * len(lines)).reshape(len(lines), -1)[::-1]
+    indices, weights = [], np.ones((len(points), local.shape[1]))
+    for line, along, pick in zip(lines, points.T, local, strict=True):
+        nodes, values = line.locate(degree, along)
+        indices.append(nodes[:, pick])
+        weights *= values[:, pick]
+    return indices, weights

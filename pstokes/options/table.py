@@ -1,0 +1,79 @@
+"""Every option of pstokes's own. Parsing, `-help`, the check for misspellings and the reference page all read this."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+
+class Option(NamedTuple):
+    name: str
+    value: str  # how the help shows it; empty for a flag
+    default: str
+    help: str
+
+
+GROUPS = {
+    "Problem": [
+        Option("cells", "NX[,NY[,NZ]]", "64; 16 in 3D", "cells per axis; one number serves all axes"),
+        Option("domain", "x0,x1,y0,y1[,z0,z1]", "unit box; around -data", "the box"),
+        Option("viscosity", "NU", "1", "the viscosity"),
+        Option("beta", "B[,B...]", "scaled to the problem", "weight of the control's norm; a list is a sweep"),
+        Option("gamma_u", "G", "1", "weight of the velocity's misfit"),
+        Option("gamma_p", "G", "0", "weight of the pressure's misfit"),
+        Option("target_u", '"EX, EY[, EZ]"', "the paper's", "the wanted velocity"),
+        Option("target_p", "E", "the paper's", "the wanted pressure"),
+        Option("wall_u", '"EX, EY[, EZ]"', "0", "the velocity on the walls"),
+        Option("force", '"EX, EY[, EZ]"', "0", "a given force, besides the control"),
+        Option("pressure_gauge", "mean|corner", "mean", "where the pressure is zero"),
+    ],
+    "Point data": [
+        Option("data", "FILE", "", "samples of the velocity, in place of -target_u"),
+        Option("noise", "SIGMA", "cross-validate", "the noise per component, which chooses beta"),
+        Option("data_columns", "X,Y[,Z],U,V[,W][,FLAG]", "by name", "columns, by name or by number from 1"),
+        Option("data_length_scale", "S", "by unit", "factor for the positions"),
+        Option("data_velocity_scale", "S", "by unit", "factor for the velocities"),
+        Option("data_flip_y", "", "", "negate y and v"),
+        Option("data_zeros", "auto|mask|keep", "auto", "whether a vector of exact zeros is missing"),
+        Option("data_decimal", "auto|point|comma", "auto", "the decimal mark"),
+        Option("data_dataset", "PATH", "the only one", "the table within an HDF5 file"),
+    ],
+    "Solver": [
+        Option("levels", "N", "chosen", "grids in the preconditioner; 1 is plain CG"),
+        Option("cycle", "auto|newton|krylov|v", "auto", "the step on the levels between"),
+        Option("stokes_solver", "transform|direct|multigrid", "transform", "the Stokes solver"),
+        Option("da_grid_x", "N", "3", "vertices of the coarsest grid, in place of -cells"),
+        Option("da_grid_y", "N", "as x", "the same along y"),
+        Option("da_grid_z", "N", "2D", "the same along z"),
+        Option("da_refine", "R", "0", "times that grid is refined"),
+        Option("da_processors_x", "N", "chosen", "ranks along x"),
+        Option("da_processors_y", "N", "chosen", "ranks along y"),
+        Option("da_processors_z", "N", "chosen", "ranks along z"),
+    ],
+    "Run": [
+        Option("output", "FILE", "outputs/solution.h5", "the result; for tables, a folder"),
+        Option("restart", "FILE", "", "start from the control of a result or checkpoint"),
+        Option("time_limit", "SECONDS", "", "stop with a checkpoint after this long"),
+        Option("checkpoint_interval", "SECONDS", "600", "time between checkpoints"),
+        Option("options_file", "FILE", "", "read more options; the command line overrides them"),
+        Option("help", "", "", "these options"),
+        Option("help_petsc", "", "", "PETSc's options, as the run meets them"),
+        Option("version", "", "", "the version of pstokes"),
+    ],
+    "Studies": [
+        Option("grids", "N[,N...]", "", "spectrum, bench: cells per axis of several grids"),
+        Option("solvers", "NAME[,NAME...]", "transform", "bench: the Stokes solvers to time"),
+        Option("quick", "", "", "tables: only the coarser grids"),
+    ],
+}
+OPTIONS = {option.name: option for group in GROUPS.values() for option in group}
+
+# PETSc's options for objects, of which we can ask whether anything used them, and for the library as a whole.
+SOLVER_OPTION = re.compile(
+    r"((stokes_|base_)?(ksp|pc|mat)|(stokes|base)_(fieldsplit|mg|sub)|vec|dm|sf|viewer|draw)_\w+"
+)
+LIBRARY_OPTION = re.compile(
+    r"log_(view\w*|trace|exclude|sync|threshold)|options_(left|view|monitor|suppress_deprecated_warnings)|info"
+    r"|malloc_(debug|dump|test|view)|memory_view|objects_dump|fp_trap|on_error_\w+|start_in_debugger"
+    r"|debugger_\w+|no_signal_handler|use_gpu_aware_mpi|skip_petscrc|citations|history"
+)

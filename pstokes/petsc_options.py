@@ -1,0 +1,51 @@
+"""PETSc's options database, borrowed for the length of a block."""
+
+from __future__ import annotations
+
+import ctypes
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+from pstokes.errors import InputError
+
+
+@contextmanager
+def inserted(options: Mapping[str, object], prefix: str, replace: bool = True) -> Iterator[None]:
+    """Hold options in the database, and leave it as it was. With `replace` false they are only defaults."""
+    database = PETSc.Options()
+    named = {prefix + name: value for name, value in options.items() if replace or not database.hasName(prefix + name)}
+    earlier = {name: database.getString(name, "") for name in named if database.hasName(name)}
+    for name, value in named.items():
+        database.setValue(name, value)
+    try:
+        yield
+    finally:
+        for name in named:
+            database.delValue(name)
+        for name, value in earlier.items():
+            database.setValue(name, value or None)
+
+
+def given(name: str) -> bool:
+    return bool(PETSc.Options().hasName(name))
+
+
+def used(name: str) -> bool:
+    """Whether any PETSc object has read the option. Older petsc4py does not wrap the call."""
+    flag = ctypes.c_int(0)
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(flag))
+    return bool(flag.value)
+
+
+@contextmanager
+def checked(solver: str) -> Iterator[None]:
+    """While a solver takes its options, an error from PETSc is the user's."""
+    try:
+        yield
+    except PETSc.Error as error:
+        lines = [re.sub(r"^\[\d+\] *", "", line) for line in str(error).splitlines()[1:]]
+        cause = ": ".join(line for line in lines if line and "() at " not in line and not line.startswith("See http"))
+        raise InputError(f"PETSc cannot set up {solver} with these options: {cause or error}") from None

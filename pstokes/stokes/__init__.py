@@ -1,0 +1,25 @@
+"""Solvers of [νA Bᵀ; B 0](u, p) = (load, source) with u = 0 on the walls: one module per method."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+
+from pstokes.fem.spaces import Space
+
+
+class Stokes(Protocol):
+    """What the control problem needs of a Stokes solver."""
+
+    velocity: Space
+    pressure: Space
+
+    def solve(self, load: np.ndarray, source: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """From dual vectors to new arrays of the functions u and p, the latter of mean zero. Collective.
+
+        Loads on wall nodes do nothing, and a source that does not sum to zero loses its mean.
+        """
+
+    def destroy(self) -> None:
+        """Collective."""

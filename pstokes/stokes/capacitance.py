@@ -1,0 +1,120 @@
+"""The wall forces μ that turn free slip into no slip: (T F Tᵀ) μ = slip, with F the free-slip solve.
+
+With Λ the diagonal of νA and S = BΛ⁻¹Bᵀ, the matrix is TΛ⁻¹Tᵀ − WᵀS⁻¹W, where W = BΛ⁻¹Tᵀ. T's sums along the
+normals are done beforehand, so a step of CG never forms a velocity field.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pstokes.errors import NotConverged
+from pstokes.stokes.symbols import Symbols, reciprocal
+from pstokes.stokes.walls import Faces, OppositeWalls, Walls, contract
+
+TOLERANCE = 1e-13
+MOST_STEPS = 2000  # square cells need 40
+
+
+class Capacitance:
+    def __init__(self, symbols: Symbols, walls: Walls, compliance: np.ndarray, inverse_schur: np.ndarray) -> None:
+        """`compliance` is Λ⁻¹ and `inverse_schur` is S⁻¹. Collective."""
+        self.walls, self.branches, self.inverse_schur = walls, symbols.branches, inverse_schur
+        self.steps = 0
+        # W's entries for a face are its `factors`, which do not depend on the normal's modes, times its axis's `profile`.
+        self.factors = {(a, c): symbols.divergence(c, without=a) for a, cs in enumerate(walls.tangents) for c in cs}
+        self.profiles = [
+            contract(compliance, weight * mass, walls.across(axis)[:1])
+            for axis, (weight, mass) in enumerate(zip(walls.weights, symbols.masses, strict=True))
+        ]
+        # TΛ⁻¹Tᵀ is diagonal within a face, and joins two faces only where they share a component.
+        self.diagonal = np.empty(walls.shape)
+        for (axis, _), face in walls.faces(self.diagonal).items():
+            face[...] = contract(compliance, walls.weights[axis] ** 2, walls.across(axis))
+        walls.complete(self.diagonal)
+        self.exists = walls.exists()
+        self.edges = {
+            (a, b, c): _matrices(self._by_edge(compliance * walls.weights[a] * walls.weights[b], c, b, a))
+            for a, b, c in walls.edges
+            if a < b
+        }
+        self.preconditioner = OppositeWalls(walls, [self._blocks(axis) for axis in range(walls.dim)])
+
+    def divergence(self, forces: Faces) -> np.ndarray:
+        """Wμ, shaped like a pressure."""
+        terms = []
+        for axis, profile in enumerate(self.profiles):
+            strength = sum(self.factors[axis, c] * forces[axis, c] for c in self.walls.tangents[axis])
+            terms.append(contract(profile, np.asarray(strength), self.branches))
+        for term in terms[1:]:
+            terms[0] += term
+        return terms[0]
+
+    def slip(self, pressure: np.ndarray) -> np.ndarray:
+        """This rank's terms of Wᵀp."""
+        out = np.empty(self.walls.shape)
+        faces = self.walls.faces(out)
+        for axis, profile in enumerate(self.profiles):
+            along = contract(profile, pressure, [-1 - axis])
+            for c in self.walls.tangents[axis]:
+                np.multiply(self.factors[axis, c], along, out=faces[axis, c])
+        return out
+
+    def apply(self, vector: np.ndarray) -> np.ndarray:
+        """T F Tᵀ μ. Collective."""
+        forces = self.walls.faces(vector)
+        pressure = self.divergence(forces)
+        pressure *= self.inverse_schur
+        out = self.slip(pressure)
+        faces = self.walls.faces(out)
+        for (a, b, c), matrices in self.edges.items():
+            on_a, on_b = (self._by_edge(faces[e, c], c, b, a) for e in (a, b))
+            from_a, from_b = (_matrices(self._by_edge(forces[e, c], c, b, a)) for e in (a, b))
+            on_a -= (matrices @ from_b.swapaxes(1, 2)).reshape(on_a.shape)
+            on_b -= (from_a.swapaxes(1, 2) @ matrices).reshape(on_b.shape)
+        return self.diagonal * vector - self.walls.complete(out)
+
+    def solve(self, slip: np.ndarray) -> np.ndarray:
+        """CG, with step lengths of its own for each parity. In 3D the matrix is singular, hence `project`."""
+        walls = self.walls
+        forces, residual = np.zeros_like(slip), walls.project(slip * self.exists)
+        direction = self.preconditioner(residual)
+        energy = walls.dot(residual, direction)
+        goal = TOLERANCE**2 * energy.sum()
+        for self.steps in range(MOST_STEPS):  # noqa: B020
+            if not energy.sum() > goal:
+                return forces
+            product = self.apply(direction)
+            length = energy * reciprocal(walls.dot(direction, product))
+            forces += length * direction
+            residual -= length * product
+            correction = self.preconditioner(walls.project(residual))
+            energy, previous = walls.dot(residual, correction), energy
+            direction *= energy * reciprocal(previous)
+            direction += correction
+        raise NotConverged(f"the transform Stokes solver did not find the wall forces in {MOST_STEPS} steps")
+
+    def _blocks(self, axis: int) -> np.ndarray:
+        """The part of T F Tᵀ within one pair of opposite walls, as `OppositeWalls` takes it."""
+        walls, dim = self.walls, self.walls.dim
+        factors = np.empty(walls.shape)
+        for key, face in walls.faces(factors).items():
+            face[...] = self.factors[key]
+        factors, diagonal = walls.rows(factors, axis), walls.rows(self.diagonal, axis)
+        profile = self.profiles[axis].reshape(2**dim, 2 ** (dim - 1), *walls.space.layout.shape)
+        weighted = profile * self.inverse_schur.reshape(2**dim, 1, *profile.shape[2:])
+        sums = walls.ranks.sum(contract(profile[:, :, None], weighted[:, None], [-1 - axis]), axis)
+        sums = np.tile(sums.reshape(*sums.shape[:3], factors.shape[2]), (1, dim - 1, dim - 1, 1))
+        identity = np.eye(factors.shape[1])[..., None]
+        return identity * diagonal[:, None] - factors[:, :, None] * sums * factors[:, None]
+
+    def _by_edge(self, array: np.ndarray, *axes: int) -> np.ndarray:
+        """A view with the parities first, and then the branch and j of each of `axes` in turn."""
+        return array.transpose(0, 1, 2, *(index for axis in axes for index in self.walls.across(axis)))
+
+
+def _matrices(array: np.ndarray) -> np.ndarray:
+    """From `_by_edge`'s order to a stack of matrices, one for each parity and mode along the edge."""
+    return array.reshape(math.prod(array.shape[:5]), math.prod(array.shape[5:7]), math.prod(array.shape[7:]))

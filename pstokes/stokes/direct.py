@@ -1,0 +1,21 @@
+"""The paper's Stokes solver: the assembled system, factored once."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pstokes.fem.spaces import NodalSpace
+from pstokes.stokes.factor import Factorisation
+from pstokes.stokes.system import AssembledStokes
+
+
+class DirectStokes(AssembledStokes):
+    def __init__(self, velocity: NodalSpace, pressure: NodalSpace, viscosity: float, prefix: str) -> None:
+        super().__init__(velocity, pressure, viscosity)
+        gradient, divergence, pin = self.system.divergence(pinned=True)
+        blocks = [[self.system.viscous(), gradient], [divergence, pin]]
+        name = f"the direct Stokes solver (-stokes_*) on {velocity.grid.box} cells"
+        self.factors = self.keep(Factorisation(velocity.grid.comm, blocks, prefix, name))
+
+    def solve_scaled(self, load: np.ndarray, source: np.ndarray) -> np.ndarray:
+        return self.factors.solve(load, source * (1 - self.system.corner))

@@ -1,0 +1,99 @@
+"""MINRES under PETSc's fieldsplit: multigrid on the velocity, and the mass matrix for the Schur complement.
+
+Two things keep the pressure as accurate as the velocity, which mixed and pressure control need. MINRES stops in the
+norm of this preconditioner, which is the error's in H¹ × L2 on every grid; a Euclidean residual weighs the pressure's
+error by h. And no pressure node is pinned, which would leave a near-constant mode that converges last and hides in
+the residual. The matrix stays singular, with a right-hand side in its range, and the mean is removed afterwards.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from petsc4py import PETSc
+
+from pstokes import petsc_options
+from pstokes.fem.assembly import block_mat, interleave, kronecker_rows, to_mat
+from pstokes.fem.grid import Grid
+from pstokes.fem.shell import solve_inner
+from pstokes.fem.spaces import NodalSpace
+from pstokes.stokes.system import AssembledStokes, System
+
+LARGEST_FACTORED = 20_000  # nodes; a coarsest grid with more, from a cell count with few factors of two, gets GAMG
+
+
+class MultigridStokes(AssembledStokes):
+    def __init__(
+        self, velocity: NodalSpace, pressure: NodalSpace, viscosity: float, prefix: str, coarser: Sequence[Grid]
+    ) -> None:
+        """`coarser` holds the grids under this one, finest first. Collective."""
+        super().__init__(velocity, pressure, viscosity)
+        grid, system, comm = velocity.grid, self.system, velocity.grid.comm
+        self.name = f"the multigrid Stokes solver (-stokes_*) on {grid.box} cells"
+        viscous, (gradient, divergence, _) = system.viscous(), system.divergence(pinned=False)
+        matrix = self.keep(block_mat(comm, [[viscous, gradient], [divergence, None]]))
+        diagonal = self.keep(block_mat(comm, [[viscous, None], [None, system.pressure_mass() / viscosity]]))
+        self.solution, self.right = map(self.keep, matrix.createVecs())
+        self.ksp = ksp = self.keep(PETSc.KSP().create(comm))
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(matrix, diagonal)
+        ksp.setType(PETSc.KSP.Type.MINRES)
+        ksp.setTolerances(rtol=1e-12, max_it=5000)
+        pc, first = self.keep(ksp.getPC()), matrix.getOwnershipRange()[0]
+        pc.setType(PETSc.PC.Type.FIELDSPLIT)
+        pc.setFieldSplitType(PETSc.PC.CompositeType.ADDITIVE)
+        for name, start, size in (("u", first, velocity.size), ("p", first + velocity.size, pressure.size)):
+            pc.setFieldSplitIS((name, self.keep(PETSc.IS().createStride(size, start, 1, comm=comm))))
+        on_velocity, _ = map(self.keep, pc.getFieldSplitSubKSP())
+        self._set_levels(self.keep(on_velocity.getPC()), [grid, *coarser])
+        with petsc_options.inserted(_defaults([grid, *coarser][-1]), prefix, replace=False):
+            with petsc_options.checked(self.name):
+                ksp.setFromOptions()
+                ksp.setUp()
+                for split in pc.getFieldSplitSubKSP() if pc.getType() == PETSc.PC.Type.FIELDSPLIT else ():
+                    self.keep(split).setUp()
+
+    def solve_scaled(self, load: np.ndarray, source: np.ndarray) -> np.ndarray:
+        np.concatenate([load, source], out=self.right.array)
+        # MINRES has absolute thresholds, for a small right-hand side and for a large solution.
+        scale = self.right.norm() * 1e4
+        if scale == 0:
+            return self.right.array_r.copy()
+        self.right.scale(1 / scale)
+        solve_inner(self.ksp, self.right, self.solution, self.name)
+        return scale * self.solution.array_r
+
+    def _set_levels(self, pc: PETSc.PC, grids: Sequence[Grid]) -> None:
+        """Geometric multigrid with the Q2 transfers. A is assembled on each grid, in the finest grid's units."""
+        pc.setType(PETSc.PC.Type.MG)
+        pc.setMGLevels(len(grids))
+        for level, (coarse, fine) in enumerate(pairwise(grids[::-1])):
+            system = System(coarse, self.system.viscosity)
+            system.velocity_unit = self.system.velocity_unit
+            operator = self.keep(to_mat(coarse.comm, system.viscous(), system.inside.size))
+            self.keep(pc.getMGSmoother(level)).setOperators(operator)
+            factors = [line.interpolation(2) @ line.interior() for line in coarse.lines]
+            rows = interleave(kronecker_rows(factors, fine.layouts[2], coarse.layouts[2]), np.eye(fine.dim))
+            pc.setMGInterpolation(level + 1, self.keep(to_mat(fine.comm, rows, system.inside.size)))
+
+
+def _defaults(coarsest: Grid) -> dict[str, object]:
+    """Inner solvers that are fixed, symmetric and positive definite, as MINRES needs."""
+    coarse = "gamg" if math.prod(coarsest.layouts[2].counts) > LARGEST_FACTORED else "redundant"
+    return {
+        "fieldsplit_u_ksp_type": "preonly",
+        "fieldsplit_u_mg_levels_ksp_type": "richardson",
+        "fieldsplit_u_mg_levels_ksp_max_it": 1,
+        "fieldsplit_u_mg_levels_pc_type": "sor",
+        "fieldsplit_u_mg_coarse_ksp_type": "preonly",
+        "fieldsplit_u_mg_coarse_pc_type": coarse,
+        "fieldsplit_p_ksp_type": "chebyshev",
+        "fieldsplit_p_ksp_chebyshev_eigenvalues": f"{0.5**coarsest.dim},{1.5**coarsest.dim}",  # those of Q1's Jacobi
+        "fieldsplit_p_ksp_max_it": 3 * coarsest.dim,
+        "fieldsplit_p_ksp_norm_type": "none",
+        "fieldsplit_p_ksp_convergence_test": "skip",
+        "fieldsplit_p_pc_type": "jacobi",
+    }

@@ -1,0 +1,118 @@
+"""An independent Q2–Q1 code: cell by cell, by quadrature, with sparse LU. It shares nothing with pstokes.
+
+Scalar fields are flat, with x fastest. Vector fields hold one component after the other.
+"""
+
+import itertools
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+
+def lagrange(degree):
+    nodes = np.linspace(0, 1, degree + 1)
+    polynomials = [Polynomial.fromroots(np.delete(nodes, i)) for i in range(degree + 1)]
+    return [p / p(node) for p, node in zip(polynomials, nodes, strict=True)]
+
+
+class Reference:
+    def __init__(self, cells, domain=None, viscosity=1.0):
+        self.cells, self.dim = np.array(cells), len(cells)
+        domain = np.array(domain or [0, 1] * self.dim, dtype=float)
+        self.lower, self.h = domain[::2], (domain[1::2] - domain[::2]) / self.cells
+        self.volume = np.prod(self.h * self.cells)
+        t, w = np.polynomial.legendre.leggauss(4)
+        self.t = np.array(list(itertools.product((t + 1) / 2, repeat=self.dim)))
+        self.w = np.prod(list(itertools.product(w / 2, repeat=self.dim)), axis=1) * np.prod(self.h)
+        self.corners = np.array(list(itertools.product(*map(range, cells))))
+        q2, q1 = self.shapes(2, self.t), self.shapes(1, self.t)
+        gradients = [self.shapes(2, self.t, axis) for axis in range(self.dim)]
+        eye = sparse.identity(self.dim)
+        self.M = sparse.kron(eye, self.matrix(2, q2, 2, q2), format="csc")
+        self.Mp = self.matrix(1, q1, 1, q1)
+        self.A = viscosity * sparse.kron(eye, sum(self.matrix(2, g, 2, g) for g in gradients), format="csc")
+        self.B = -sparse.hstack([self.matrix(1, q1, 2, g) for g in gradients], format="csc")
+        index = np.array(np.unravel_index(np.arange(self.count(2)), 2 * self.cells + 1, order="F")).T
+        self.nodes = self.lower + index * self.h / 2
+        self.inside = np.tile((index % (2 * self.cells) != 0).all(axis=1), self.dim)
+        self.mean = self.Mp @ np.ones(self.count(1)) / self.volume
+        B, mean = self.B[:, self.inside], sparse.csc_matrix(self.mean[:, None])
+        blocks = [[self.A[self.inside][:, self.inside], B.T, None], [B, None, mean], [None, mean.T, None]]
+        self.factors = splu(sparse.bmat(blocks, format="csc"))
+
+    def count(self, degree):
+        return np.prod(degree * self.cells + 1)
+
+    def offsets(self, degree):
+        return np.array(list(itertools.product(range(degree + 1), repeat=self.dim)))
+
+    def numbers(self, degree, corners):
+        index = degree * corners[:, None] + self.offsets(degree)
+        return np.ravel_multi_index(np.moveaxis(index, -1, 0), degree * self.cells + 1, order="F")
+
+    def shapes(self, degree, t, derivative=None):
+        basis, values = lagrange(degree), np.ones((len(t), (degree + 1) ** self.dim))
+        for k, offset in enumerate(self.offsets(degree)):
+            for axis, i in enumerate(offset):
+                values[:, k] *= (basis[i].deriv() / self.h[axis] if axis == derivative else basis[i])(t[:, axis])
+        return values
+
+    def matrix(self, row_degree, row_shapes, column_degree, column_shapes):
+        rows, columns, values = np.broadcast_arrays(
+            self.numbers(row_degree, self.corners)[:, :, None],
+            self.numbers(column_degree, self.corners)[:, None, :],
+            row_shapes.T @ (self.w[:, None] * column_shapes),
+        )
+        return sparse.csc_matrix((values.ravel(), (rows.ravel(), columns.ravel())))
+
+    def load(self, degree, function):
+        points = np.moveaxis(self.lower + self.h * (self.corners[:, None] + self.t), -1, 0)
+        parts = function(*points) if degree == 2 else [function(*points)]
+        cells = [(part + 0 * points[0]) * self.w @ self.shapes(degree, self.t) for part in parts]
+        return np.concatenate([np.bincount(self.numbers(degree, self.corners).ravel(), c.ravel()) for c in cells])
+
+    def observation(self, points):
+        position = (points - self.lower) / self.h
+        corners = np.minimum(position.astype(int), self.cells - 1)
+        matrix = np.zeros((len(points), self.count(2)))
+        np.put_along_axis(matrix, self.numbers(2, corners), self.shapes(2, position - corners), axis=1)
+        return np.kron(np.eye(self.dim), matrix)
+
+    def stokes(self, load, source=None):
+        """Works on vectors, and on matrices column by column."""
+        source = np.zeros((self.count(1), *load.shape[1:])) if source is None else source
+        solution = self.factors.solve(np.concatenate([load[self.inside], source, 0 * source[:1]]))
+        velocity = np.zeros(load.shape)
+        velocity[self.inside] = solution[: self.inside.sum()]
+        return velocity, solution[self.inside.sum() : -1]
+
+    def optimum(self, beta, gamma_u=1, gamma_p=0, target_u=None, target_p=None, samples=None, corner=False, **flow):
+        """The control, velocity and pressure from the dense normal equations. `flow` may hold wall_u and force."""
+        lift, load = np.zeros(self.M.shape[0]), np.zeros(self.M.shape[0])
+        if "wall_u" in flow:
+            lift = (
+                np.concatenate([part + 0 * self.nodes[:, 0] for part in flow["wall_u"](*self.nodes.T)]) * ~self.inside
+            )
+        if "force" in flow:
+            load = self.load(2, flow["force"])
+        u0, p0 = self.stokes(load - self.A @ lift, -self.B @ lift)
+        u0 += lift
+        M, Mp = self.M.toarray(), self.Mp.toarray()
+        U, P = self.stokes(M)
+        gauge = np.eye(len(Mp)) - (np.eye(len(Mp))[0] if corner else self.mean)
+        P, p0 = gauge @ P, gauge @ p0
+        if samples is None:
+            Q, pull = M, self.load(2, target_u) if target_u else 0 * u0
+        else:
+            E = self.observation(samples[:, : self.dim])
+            Q, pull = (self.volume / len(samples) * E.T @ x for x in (E, samples[:, self.dim :].T.ravel()))
+        p_d = gauge @ np.linalg.solve(Mp, self.load(1, target_p)) if target_p else 0 * p0
+        hessian = beta * M + gamma_u * U.T @ Q @ U + gamma_p * P.T @ Mp @ P
+        control = np.linalg.solve(hessian, gamma_u * U.T @ (pull - Q @ u0) + gamma_p * P.T @ Mp @ (p_d - p0))
+        return self.field(control), self.field(U @ control + u0), (P @ control + p0).reshape(self.cells[::-1] + 1)
+
+    def field(self, vector):
+        """As the result file holds it."""
+        return np.moveaxis(vector.reshape(self.dim, *(2 * self.cells[::-1] + 1)), 0, -1)
