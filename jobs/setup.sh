@@ -151,7 +151,7 @@ build_from_pypi() {
     for tool in cc make mpicc mpiexec; do
         have "$tool" || die "there is no PETSc, and building one needs $tool. See docs/install.md for other ways."
     done
-    say "there is no PETSc, so building it and petsc4py from PyPI: 20 to 30 minutes, with no output meanwhile"
+    say "there is no PETSc, so building it and petsc4py from PyPI: about half an hour, with no output meanwhile"
     "$1" -m venv "$venv"
     pip_install --upgrade pip wheel setuptools cython numpy
     pip_install petsc
@@ -204,7 +204,10 @@ rebuild() {
         build_from_pypi "$base"
     fi
     # A wheel of mpi4py fits only the common MPIs; a build fits the one that is loaded.
-    if have mpicc; then PIP_NO_BINARY=mpi4py install_missing mpi4py; fi
+    if have mpicc && ! "$python" -c 'import mpi4py' 2>/dev/null; then
+        say "building mpi4py: about 5 minutes"
+        pip_install --no-binary mpi4py --no-cache-dir mpi4py
+    fi
     install_missing scipy h5py mpi4py matplotlib
     write_launcher "$own_bin"
     works || die "$python cannot load what pstokes needs"
