@@ -11,7 +11,7 @@ from pstokes.errors import InputError
 from pstokes.io import plot_data
 from pstokes.io.plot import draw_result, draw_sweep
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error:::pstokes.io.plot")
 
 HEADER = "beta,misfit,control_norm,velocity_error,pressure_error,cost,iterations,file\n"
 
