@@ -102,7 +102,7 @@ def check_memory(box: Box, stokes_solver: str, comm: MPI.Comm) -> None:
     node.Free()
     needed = memory_needed(box, stokes_solver) / comm.size
     with together(comm):
-        available = min(_node_memory() / ranks_here, _process_memory())
+        available = min(node_memory() / ranks_here, _process_memory())
         if needed > available:
             raise InputError(
                 f"{box} cells need at least {needed / 1e9:.1f} GB of memory a rank with the {stokes_solver} solver, "
@@ -120,7 +120,7 @@ def reset_peak_memory() -> None:
         Path("/proc/self/clear_refs").write_text("5")
 
 
-def _node_memory() -> float:
+def node_memory() -> float:
     """The node's memory, or less under a control group, as SLURM and containers set."""
     limits = [_kilobytes("/proc/meminfo", "MemAvailable") or os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     for line in _read("/proc/self/cgroup").splitlines():

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import wraps
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pstokes.errors import Error
@@ -36,6 +37,19 @@ def together(comm: MPI.Comm | None) -> Iterator[None]:
 
 class Owner:
     """Holds PETSc objects and other owners, so that they are destroyed in one order on all ranks."""
+
+    def __init_subclass__(cls) -> None:
+        """An owner that fails half built has no owner of its own yet, so it cleans up itself."""
+        build: Any = cls.__init__
+
+        @wraps(build)
+        def guarded(self: Owner, *arguments: Any, **keywords: Any) -> None:
+            with ExitStack() as stack:
+                stack.enter_context(self)
+                build(self, *arguments, **keywords)
+                stack.pop_all()
+
+        cls.__init__ = guarded  # type: ignore[method-assign]
 
     def keep(self, item: Kept) -> Kept:
         vars(self).setdefault("_kept", []).append(item)

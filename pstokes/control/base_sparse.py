@@ -24,20 +24,22 @@ class SparseBase(Owner):
         self.nodal = NodalSpace(grid, 2)
         self.system = system = System(grid, viscosity)
         self.s = s = math.sqrt(beta * misfit.gamma_u)  # γu balances the two diagonal blocks
-        viscous = system.viscous()
+        # On the diagonal, the wall nodes' identity needs no pivoting.
+        walls = system.walls()
+        viscous = system.viscous() - walls
         tracking = system.without_walls(term.observation.gram_rows()) * (misfit.gamma_u * term.weight / s)
         adjoint_gradient, state_divergence, adjoint_pin = system.divergence(pinned=True)
         # With γp > 0 the state's pressure needs no pin: the Mp block selects its mean.
         state_gradient, adjoint_divergence, state_pin = system.divergence(pinned=not misfit.gamma_p)
         blocks = [
-            [tracking, None, viscous, adjoint_gradient],
+            [tracking + walls, None, viscous, adjoint_gradient],
             [
                 None,
                 system.pressure_mass() * (misfit.gamma_p / s) if misfit.gamma_p else state_pin,
                 adjoint_divergence,
                 None,
             ],
-            [viscous, state_gradient, system.velocity_mass() * (-s / beta), None],
+            [viscous, state_gradient, walls - system.velocity_mass() * (s / beta), None],
             [state_divergence, None, None, adjoint_pin],
         ]
         name = f"the base solver (-base_*) on {grid.box} cells"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import traceback
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -69,6 +70,7 @@ def minimise(
     """Find the optimal control. Collective."""
     model, watcher = objective.model, watcher or Watcher()
     plans = choose_plans(model.problem, model.box, beta, len(model.grids))
+    plans = [plan for plan in plans if beta > model.failed.get(plan, 0) or plan is plans[-1]]
     warm = guess is not None and objective.first_gradient > 0
     control = np.array(guess) if warm else np.zeros(model.spaces()[0].size)
     history: list[float] = []
@@ -91,7 +93,7 @@ def minimise(
         if failure is None or final or len(plans) == 1:
             history = history or [objective.first_gradient * gradient]
             return Outcome(beta, plan, state, history, failure, interrupted)
-        plans = plans[1:]
+        model.failed[plans.pop(0)] = beta
         watcher.say(f"note: {failure.split(';')[0]}; going on with {plans[0].describe(model.box)}")
         if not math.isfinite(gradient):
             control[:] = 0
@@ -132,6 +134,7 @@ class _Attempt(Owner):
             cause = error if isinstance(error, NotConverged) else error.__cause__ or error.__context__
             if not isinstance(cause, NotConverged):
                 raise
+            traceback.clear_frames(cause.__traceback__)  # they hold PETSc objects, which must go with the rest
             self.failure, self.final = str(cause), True
             model.use_transforms()
             return

@@ -1,4 +1,4 @@
-"""The discrete flow problem on every level: all that does not depend on the targets or on β."""
+"""The discrete flow problem on every level: all that solves with other targets or another β can share."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pstokes.control.plan import Plan
 from pstokes.fem.grid import Hierarchy
 from pstokes.fem.modes import ModalSpace
 from pstokes.fem.spaces import NodalSpace, Space
@@ -38,6 +39,7 @@ class Model(Owner):
         self._spaces: dict[int, tuple[Space, Space]] = {}
         self._solvers: dict[int, Stokes] = {}
         self._transfers: dict[int, PETSc.Mat] = {}
+        self.failed: dict[Plan, float] = {}  # the β at which a plan was given up; smaller ones are only harder
 
     def spaces(self, level: int = 0) -> tuple[Space, Space]:
         """The velocity's, which is the control's too, and the pressure's."""

@@ -18,9 +18,9 @@ from pstokes.parallel import Owner
 
 # β is tried in powers of ten times γu (L²/ν)². Above the largest, the control does next to nothing.
 LARGEST, FIRST, SMALLEST = 4, -4, -12
-SEARCH_OPTIONS = {"ksp_rtol": 1e-7, "ksp_max_it": 400}  # a trial needs few digits, and must not stall for long
+SEARCH_OPTIONS = {"ksp_rtol": 1e-6, "ksp_max_it": 400}  # a trial needs few digits, and must not stall for long
 FOLDS, SEED = 5, 0
-ENOUGH_HELD_OUT = 2000  # samples; no more folds are used once this many are predicted
+ENOUGH_HELD_OUT = 1000  # samples; no more folds are used once this many are predicted
 LEAST_GAIN = 0.002  # a smaller β must lower the held-out error by this fraction
 
 
@@ -132,7 +132,7 @@ class Search:
                 break
             if errors[exponent] < (1 - LEAST_GAIN) * errors[best]:
                 best = exponent
-            elif errors[exponent] > 1.02 * errors[best] or exponent <= best - 2:
+            elif best < FIRST or exponent <= best - 2:  # a plateau at the start gets a second chance
                 break
         else:
             self.watcher.say("note: the search ends at its smallest beta; the samples seem to have little noise")

@@ -51,7 +51,8 @@ def block_mat(comm: MPI.Comm, blocks: Sequence[Sequence[sparse.spmatrix | None]]
     starts = np.cumsum(sizes).reshape(sizes.shape) - sizes  # by rank and field, in the joint numbering
     own_starts = np.cumsum(sizes, axis=0) - sizes  # in each field's own numbering
     first, shape = starts[comm.rank] - starts[comm.rank, 0], (sizes[comm.rank].sum(), sizes.sum())
-    data, rows, columns = [], [], []
+    # PETSc's factorisations need every diagonal entry stored, zero or not.
+    data, rows, columns = [np.zeros(shape[0])], [np.arange(shape[0])], [np.arange(shape[0]) + starts[comm.rank, 0]]
     for i, row in enumerate(blocks):
         for j, block in enumerate(row):
             if block is not None:

@@ -36,10 +36,12 @@ class System:
         self.corner[: int(grid.comm.rank == 0)] = 1
 
     def viscous(self) -> sparse.spmatrix:
-        """νA."""
+        """νA, with the identity for the wall nodes."""
         rows = sum(self._interior_rows(term) for term in self.grid.laplacian())
-        walls = diagonal_rows(self.grid.comm, 1 - self.inside)
-        return interleave(rows, self.viscosity * self.velocity_unit**2 * np.eye(self.grid.dim)) + walls
+        return interleave(rows, self.viscosity * self.velocity_unit**2 * np.eye(self.grid.dim)) + self.walls()
+
+    def walls(self) -> sparse.spmatrix:
+        return diagonal_rows(self.grid.comm, 1 - self.inside)
 
     def velocity_mass(self) -> sparse.spmatrix:
         return interleave(self._interior_rows(self.grid.mass(2)), self.velocity_unit**2 * np.eye(self.grid.dim))
