@@ -49,7 +49,7 @@ class Owner:
                 build(self, *arguments, **keywords)
                 stack.pop_all()
 
-        cls.__init__ = guarded  # type: ignore[method-assign]
+        cls.__init__ = guarded  # type: ignore[assignment]
 
     def keep(self, item: Kept) -> Kept:
         vars(self).setdefault("_kept", []).append(item)

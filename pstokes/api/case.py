@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime, timezone
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
@@ -27,12 +27,15 @@ from pstokes.fem.grid import check_indices, kronecker
 from pstokes.fem.layout import Layout
 from pstokes.fem.points import distribute
 from pstokes.io import hdf5
-from pstokes.io.expressions import compile_field
+from pstokes.io.formulas import compile_field
 from pstokes.io.hdf5 import Block
 from pstokes.options import Settings, command_line, from_python
 from pstokes.parallel import Owner, together
 from pstokes.problem import Problem
 from pstokes.timing import phase
+
+if TYPE_CHECKING:
+    from pstokes.io.samples import Samples
 
 
 @contextmanager
@@ -54,7 +57,10 @@ class Case(Owner):
 
     def __init__(self, problem: Problem, settings: Settings, comm: MPI.Comm, prefix: str = "") -> None:
         self.problem, self.settings, self.comm, self.prefix = problem, settings, comm, prefix
-        self.samples, self.notes, self.counts, extent = None, [], {}, None
+        self.samples: Samples | None = None
+        self.notes: list[str] = []
+        self.counts: dict[str, int] = {}
+        extent = None
         if problem.data is not None:
             with phase("read"), together(comm):
                 extent = self._read_samples() if comm.rank == 0 else None
@@ -175,7 +181,7 @@ class Case(Owner):
         nodal = kronecker(factors, fields["pressure"].values[None], pressure.nodes, velocity.nodes)
         return {**fields, "nodal_pressure": _block(nodal, velocity.nodes)}
 
-    def _read_samples(self) -> tuple[np.ndarray, np.ndarray]:
+    def _read_samples(self) -> tuple[list[float], list[float]]:
         from pstokes.io.samples import read_samples
 
         self.samples = samples = read_samples(self.problem)
@@ -183,7 +189,7 @@ class Case(Owner):
         reasons = ", ".join(f"{count} {reason}" for reason, count in samples.left_out.items())
         left = f"{samples.rows - len(samples.points)} left out" + (f" ({reasons})" if reasons else "")
         self.notes = [f"{samples.rows} rows read, {len(samples.points)} used, {left}", *samples.notes]
-        return samples.points.min(axis=0), samples.points.max(axis=0)
+        return samples.points.min(axis=0).tolist(), samples.points.max(axis=0).tolist()
 
 
 def _block(values: np.ndarray, layout: Layout) -> Block:

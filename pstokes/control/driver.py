@@ -23,6 +23,7 @@ RTOL = 1e-10
 GRADIENT_SLACK = 100  # the KSP's norm is not the gradient's, which may miss the tolerance by this factor
 GRADIENT_FLOOR = 1e-9  # and which rounding can keep from falling further
 PATIENCE = 50  # iterations, after which a plan has stalled unless it is two thirds of the way
+NATURAL_NORM_METHODS = ("cg", "fcg", "cr", "pipecg", "pipefcg", "groppcg")
 
 
 class Watcher:
@@ -171,9 +172,9 @@ class _Attempt(Owner):
         self.watcher.iterated(len(self.history) - 1, residual)
         if iteration == 0:
             return
-        if self.impatient and iteration % PATIENCE == 0:
-            if residual > self.history[-1 - PATIENCE] * self.tolerance ** (2 / 3):
-                self.failure = f"the preconditioner stalled for {PATIENCE} iterations"
+        due = self.impatient and iteration % PATIENCE == 0
+        if due and residual > self.history[-1 - PATIENCE] * self.tolerance ** (2 / 3):
+            self.failure = f"the preconditioner stalled for {PATIENCE} iterations"
         if self._interrupt() or self.failure:
             ksp.setTolerances(max_it=iteration)
         elif self.watcher.wants_checkpoint():
@@ -204,9 +205,6 @@ class _Attempt(Owner):
             self.failure = f"{cause} ({ended} at iteration {iterations})"
         if self.failure:
             self.failure += _advice(self.objective, self.beta, self.plan)
-
-
-NATURAL_NORM_METHODS = ("cg", "fcg", "cr", "pipecg", "pipefcg", "groppcg")
 
 
 def _advice(objective: Objective, beta: float, plan: Plan) -> str:

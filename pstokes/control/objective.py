@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,7 +29,7 @@ class Given:
     points: np.ndarray | None = None
 
     @classmethod
-    def discretise(cls, model: Model, fields: dict[str, Field], samples: np.ndarray | None = None) -> Given:
+    def discretise(cls, model: Model, fields: Mapping[str, Field], samples: np.ndarray | None = None) -> Given:
         """`fields` go by their option's name, and `samples` are this rank's rows of point and velocity. Collective."""
         grid, (velocity, pressure) = model.grids[0], model.spaces()
         walls = WallData.sample(grid, fields.get("wall_u"))

@@ -93,7 +93,7 @@ class WallData:
         return values
 
     def lift(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The nodal arrays of the function ℓ that is u_wall on the walls and zero inside, of Aℓ and of Bℓ. Collective."""
+        """The nodal arrays of ℓ, which is u_wall on the walls and zero inside, of Aℓ and of Bℓ. Collective."""
         grid, nodes, vertices = self.grid, self.grid.layouts[2], self.grid.layouts[1]
         lift = self.impose(np.zeros((grid.dim, *nodes.shape)))
         stiffness = sum(kronecker(term, lift, nodes, nodes) for term in grid.laplacian())

@@ -55,7 +55,7 @@ def kronecker(factors: Sequence[sparse.spmatrix], array: np.ndarray, source: Lay
 
 
 def arrange_ranks(cells: Sequence[int], size: int, fixed: Sequence[int | None] = ()) -> tuple[int, ...]:
-    """Ranks per axis, with at least a cell each and the least surface between them. `fixed` holds the user's choices."""
+    """Ranks per axis, with at least a cell each and the least surface between them. `fixed` is the user's choice."""
     shapes = [
         shape
         for shape in _factorisations(size, len(cells))

@@ -67,7 +67,7 @@ class Ranks:
 
 
 class Layout:
-    """Who owns which entries of a box-shaped array. `cuts[a]` holds the first index of each rank along a, and the end."""
+    """Who owns which entries of a box-shaped array. `cuts[a]` holds each rank's first index along a, and the end."""
 
     def __init__(self, ranks: Ranks, cuts: Sequence[np.ndarray]) -> None:
         self.ranks, self.cuts = ranks, tuple(cuts)

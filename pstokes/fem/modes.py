@@ -8,7 +8,7 @@ component is an array with 3·dim indices: the parities, the branches and the j 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -91,7 +91,7 @@ class ModalSpace(Space):
         prolong, restrict = partial(transfer, up, coarser, self), partial(transfer, down, self, coarser)
         return shell_mat(self.grid.comm, self.size, coarser.size, prolong, restrict)
 
-    def _map(self, steps: list[Step], array: np.ndarray, source: Layout, target: Layout) -> np.ndarray:
+    def _map(self, steps: Sequence[Step], array: np.ndarray, source: Layout, target: Layout) -> np.ndarray:
         return source.transform([partial(self._map_lines, a, step) for a, step in enumerate(steps)], array, target)
 
     def _map_lines(self, axis: int, step: Step, array: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from pstokes.parallel import Owner
 
 
 def distribute(grid: Grid, table: np.ndarray | None) -> np.ndarray:
-    """Send each row of rank 0's table, which starts with a point, to exactly one rank: one near the point. Collective."""
+    """Send each row of rank 0's table, which starts with a point, to exactly one rank near that point. Collective."""
     parts = None
     if table is not None:
         owners = [

@@ -1,4 +1,4 @@
-"""Fields given as text, numbers or Python functions, evaluated on arrays. Text is parsed here, never given to `eval`.
+"""Mathematics as text, turned into functions of arrays. It is parsed here, and never given to `eval`.
 
 From the loosest binding to the tightest:
 
@@ -13,17 +13,14 @@ from __future__ import annotations
 
 import difflib
 import math
-import numbers
 import re
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import reduce
 from typing import Any, NoReturn
 
 import numpy as np
 
 from pstokes.errors import InputError
-from pstokes.problem import Formula
 
 MAX_LENGTH = 10_000  # characters
 MAX_DEPTH = 40  # brackets, calls, signs and exponents inside one another
@@ -81,90 +78,11 @@ _HINTS = {
 }
 
 
-def compile_field(name: str, formula: Formula, dim: int, components: int) -> Callable[[Points], list[np.ndarray]]:
-    """Turn the value of option `name` into a function of the coordinates (x, y[, z]), which broadcast together.
-
-    That function returns a finite float64 array per component, which broadcasts to the points' common shape.
-    The arrays may be the caller's own coordinates, so they must not be written to.
-    """
-    label = f"-{name}"
-    labels = [label] if components == 1 else [f"{label} ({axis} component)" for axis in "xyz"[:components]]
-    if isinstance(formula, np.ndarray):
-        formula = formula.tolist()
-    if isinstance(formula, Sequence) and not isinstance(formula, str | bytes):
-        _check_count(label, len(formula), components)
-        parts = [_compile(part, item, dim, 1) for part, item in zip(labels, formula, strict=True)]
-    else:
-        parts = [_compile(label, formula, dim, components)]
-
-    def field(points: Points) -> list[np.ndarray]:
-        points = [np.asarray(axis, dtype=float) for axis in points]
-        with np.errstate(all="ignore"):
-            values = [np.asarray(value, dtype=float) for part in parts for value in part(points)]
-        for part, value in zip(labels, values, strict=True):
-            _check_finite(part, value, points)
-        return values
-
-    return field
-
-
-def _compile(label: str, formula: Any, dim: int, components: int) -> Callable[[Points], list[Any]]:
-    if isinstance(formula, str):
-        terms = _Parser(label, formula, dim).components(components)
-        return lambda points: [term(points) for term in terms]
-    if callable(formula):
-        return lambda points: _call(label, formula, points, components)
-    if not isinstance(formula, numbers.Real):
-        raise InputError(f"{label} must be an expression, a real number or a function, not {type(formula).__name__}")
-    _check_count(label, 1, components)
-    with suppress(OverflowError):
-        if math.isfinite(formula):
-            return lambda points: [formula]
-    raise InputError(f"{label} is not finite")
-
-
-def _check_count(label: str, found: int, components: int) -> None:
-    if found != components:
-        raise InputError(f"{label} {_miscount(found, components)}")
-
-
-def _miscount(found: int, components: int) -> str:
+def miscount(found: int, components: int) -> str:
     return f"takes {components} component{'s' * (components > 1)}, not {found}"
 
 
-def _check_finite(label: str, value: np.ndarray, points: Points) -> None:
-    if np.isfinite(value).all():
-        return
-    value, *axes = np.broadcast_arrays(value, *points)
-    if value.size:  # a rank may have no points
-        first = np.argmin(np.isfinite(value))
-        place = ", ".join(f"{name} = {axis.flat[first]:g}" for name, axis in zip("xyz", axes, strict=False))
-        raise InputError(f"{label} is not finite at {place}: it is {value.flat[first]}")
-
-
-def _call(label: str, function: Callable[..., Any], points: Points, components: int) -> list[np.ndarray]:
-    """Call a user's function on full arrays of its own, which it may change. Its exceptions are left as they are."""
-    axes = [axis.copy() for axis in np.broadcast_arrays(*points)]
-    shape = axes[0].shape
-    result = function(*axes)
-    # An array shaped like the points is one component, even if its first axis is as long as a vector.
-    stacked = isinstance(result, np.ndarray) and (result.ndim > len(shape) or (result.ndim == 1 < len(shape)))
-    items = list(result) if isinstance(result, list | tuple) or (stacked and components > 1) else [result]
-    if len(items) != components:
-        raise InputError(f"{label} {_miscount(len(items), components)}: the function must return the components first")
-    try:
-        values = [np.asarray(item) for item in items]
-    except ValueError:
-        raise InputError(f"{label}: the function returned a ragged sequence") from None
-    for value in values:
-        if value.dtype.kind not in "biuf":
-            raise InputError(f"{label}: the function must return real numbers, not {value.dtype} values")
-        if value.shape not in ((), shape):
-            raise InputError(f"{label}: the function returned shape {value.shape} for points of shape {shape}")
-    return values
-
-
-class _Parser:
+class Parser:
     """Recursive descent into closures. A run of operators is a loop, so only nesting uses the stack."""
 
     def __init__(self, label: str, text: str, dim: int) -> None:
@@ -185,7 +103,7 @@ class _Parser:
         if self.tokens[self.index]:
             self._unexpected("the end" if closer else "an operator")
         if len(terms) != count:
-            self._fail(_miscount(len(terms), count), starts[count] if len(terms) > count else self.index)
+            self._fail(miscount(len(terms), count), starts[count] if len(terms) > count else self.index)
         return terms
 
     def _goes_on_after_bracket(self) -> bool:

@@ -53,7 +53,7 @@ class Panel:
 
 def draw_result(file: h5py.File) -> Figure:
     """Draw the fields and the convergence of an open result file; in 3D, each field on the three mid-planes."""
-    figure = _new_figure()
+    figure = new_figure()
     planes = read_planes(file)
     names = [name for name in FIELDS if name in file and file[name].size]
     samples = read_samples(file) if "sample_velocity" in names else None
@@ -78,7 +78,7 @@ def draw_result(file: h5py.File) -> Figure:
 def draw_sweep(path: Path) -> Figure:
     """Draw the L-curve of a sweep's CSV file."""
     table = read_sweep(path)
-    figure = _new_figure(figsize=(7, 5), constrained_layout=True)
+    figure = new_figure(figsize=(7, 5), constrained_layout=True)
     axes = figure.add_subplot(title="L-curve", xlabel="misfit", ylabel="size of the control ‖f‖")
     axes.plot(table[:, 1], table[:, 2], "o-")
     if (table[:, 1:] > 0).all():
@@ -96,7 +96,7 @@ def draw_sweep(path: Path) -> Figure:
     return figure
 
 
-def _new_figure(**options: Any) -> Figure:
+def new_figure(**options: Any) -> Figure:
     try:
         from matplotlib.figure import Figure
     except ImportError:

@@ -37,7 +37,7 @@ def interpret(options: Mapping[str, Any], problem: Problem | None = None) -> tup
     if cells and "cells" in keywords:
         raise InputError("-cells and -da_grid_x, -da_refine or their kin both give the grid: use one or the other")
     keywords |= {"cells": cells} if cells else {}
-    run = {name: rest.pop(name) for name in ("output", "restart") if name in rest}
+    run: dict[str, Any] = {name: rest.pop(name) for name in ("output", "restart") if name in rest}
     for name in ("time_limit", "checkpoint_interval"):
         if name in rest:
             run[name] = number(name, rest.pop(name))

@@ -12,8 +12,11 @@ from pstokes.fem.spaces import Space
 class Stokes(Protocol):
     """What the control problem needs of a Stokes solver."""
 
-    velocity: Space
-    pressure: Space
+    @property
+    def velocity(self) -> Space: ...
+
+    @property
+    def pressure(self) -> Space: ...
 
     def solve(self, load: np.ndarray, source: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """From dual vectors to new arrays of the functions u and p, the latter of mean zero. Collective.

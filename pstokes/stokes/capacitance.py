@@ -22,8 +22,7 @@ class Capacitance:
     def __init__(self, symbols: Symbols, walls: Walls, compliance: np.ndarray, inverse_schur: np.ndarray) -> None:
         """`compliance` is Λ⁻¹ and `inverse_schur` is S⁻¹. Collective."""
         self.walls, self.branches, self.inverse_schur = walls, symbols.branches, inverse_schur
-        self.steps = 0
-        # W's entries for a face are its `factors`, which do not depend on the normal's modes, times its axis's `profile`.
+        # W's entries for a face are its `factors`, which do not vary along the normal, times its axis's `profile`.
         self.factors = {(a, c): symbols.divergence(c, without=a) for a, cs in enumerate(walls.tangents) for c in cs}
         self.profiles = [
             contract(compliance, weight * mass, walls.across(axis)[:1])
@@ -83,7 +82,7 @@ class Capacitance:
         direction = self.preconditioner(residual)
         energy = walls.dot(residual, direction)
         goal = TOLERANCE**2 * energy.sum()
-        for self.steps in range(MOST_STEPS):  # noqa: B020
+        for _ in range(MOST_STEPS):
             if not energy.sum() > goal:
                 return forces
             product = self.apply(direction)

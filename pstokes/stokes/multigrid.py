@@ -49,12 +49,12 @@ class MultigridStokes(AssembledStokes):
             pc.setFieldSplitIS((name, self.keep(PETSc.IS().createStride(size, start, 1, comm=comm))))
         on_velocity, _ = map(self.keep, pc.getFieldSplitSubKSP())
         self._set_levels(self.keep(on_velocity.getPC()), [grid, *coarser])
-        with petsc_options.inserted(_defaults([grid, *coarser][-1]), prefix, replace=False):
-            with petsc_options.checked(self.name):
-                ksp.setFromOptions()
-                ksp.setUp()
-                for split in pc.getFieldSplitSubKSP() if pc.getType() == PETSc.PC.Type.FIELDSPLIT else ():
-                    self.keep(split).setUp()
+        defaults = _defaults([grid, *coarser][-1])
+        with petsc_options.inserted(defaults, prefix, replace=False), petsc_options.checked(self.name):
+            ksp.setFromOptions()
+            ksp.setUp()
+            for split in pc.getFieldSplitSubKSP() if pc.getType() == PETSc.PC.Type.FIELDSPLIT else ():
+                self.keep(split).setUp()
 
     def solve_scaled(self, load: np.ndarray, source: np.ndarray) -> np.ndarray:
         np.concatenate([load, source], out=self.right.array)

@@ -65,7 +65,7 @@ def measure(problem: Problem, settings: Settings, comm: MPI.Comm, start_up: floa
 def draw(rows: list[Row]) -> Figure:
     from pstokes.io.plot import new_figure
 
-    figure = new_figure(13, 4.2)
+    figure = new_figure(figsize=(13, 4.2), constrained_layout=True)
     seconds, memory, phases = figure.subplots(1, 3)
     for solver in dict.fromkeys(row["solver"] for row in rows):
         own = [row for row in rows if row["solver"] == solver]

@@ -24,7 +24,7 @@ TOLERANCE = {"ksp_rtol": 1e-12}
 LIMIT = {"ksp_max_it": 100}  # the paper's, for preconditioned runs
 
 
-def spectrum(figures: dict[int, float], weights: dict[str, float], comm: MPI.Comm, quick: bool) -> Iterator[Row]:
+def spectrum(figures: dict[int, float], weights: dict[str, Any], comm: MPI.Comm, quick: bool) -> Iterator[Row]:
     previous = None
     for cells in (4, 8, 16, 32) if quick else (4, 8, 16, 32, 64, 128, 256, 512, 1024):
         distance = spectral_distance(Problem(cells=cells, beta=1, **weights), Settings(), _feeding(cells, 2, comm))
@@ -40,7 +40,13 @@ def iterations(comm: MPI.Comm, quick: bool) -> Iterator[Row]:
         theirs = dict(zip(published.ITERATION_COLUMNS, counts, strict=False))
         grids = [*product([64] if quick else [64, 128, 256], [1, 2, 3, 4])] + [(1024, 4)] * (not quick and not gamma_p)
         for cells, levels in grids:
-            row: dict[str, Any] = {"gamma_u": gamma_u, "gamma_p": gamma_p, "beta": beta, "cells": cells, "levels": levels}
+            row: dict[str, Any] = {
+                "gamma_u": gamma_u,
+                "gamma_p": gamma_p,
+                "beta": beta,
+                "cells": cells,
+                "levels": levels,
+            }
             count = partial(_count, comm, **row)
             row["paper"], row["newton"] = theirs.get((cells, levels)), count(cycle="newton")
             row["corner"] = count(cycle="newton", pressure_gauge="corner") if gamma_p and not quick else None

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from pstokes.errors import InputError
-from pstokes.io.expressions import FUNCTIONS, MAX_DEPTH, MAX_LENGTH, compile_field
+from pstokes.io.expressions import FUNCTIONS, MAX_DEPTH, MAX_LENGTH
+from pstokes.io.formulas import compile_field
 from pstokes.problem import PAPER_VELOCITY
 
 pytestmark = pytest.mark.filterwarnings("error")
