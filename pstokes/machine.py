@@ -60,6 +60,26 @@ def limit_threads() -> None:
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
 
 
+def prefer_shared_memory() -> None:
+    """Spare Open MPI its search for a fabric, 0.2 s, where one node with none holds all ranks. Call it before MPI."""
+    chosen = any(f"OMPI_MCA_{layer}" in os.environ for layer in ("pml", "mtl", "btl"))
+    one_node = launched()[0] == int(os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", "1"))
+    if one_node and not chosen and not any(Path("/sys/class").glob("infiniband/*")):
+        os.environ["OMPI_MCA_pml"] = "ob1"
+
+
+@contextmanager
+def short_buffers() -> Iterator[None]:
+    """NumPy copies rows into a buffer to lengthen its loops, which only costs time once they are as long as ours."""
+    import numpy as np
+
+    size = np.setbufsize(int(os.environ.get("BUF", 128)))
+    try:
+        yield
+    finally:
+        np.setbufsize(size)
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """The same for a host program, which has loaded its BLAS already and gets its threads back afterwards."""

@@ -6,7 +6,7 @@ import pytest
 from pstokes import machine
 
 machine.limit_threads()
-TIME_OUT = 600
+TIME_OUT = 300
 
 
 @pytest.fixture(autouse=True)

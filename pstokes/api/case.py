@@ -1,4 +1,4 @@
-"""From a problem to its discrete objective, and from an iterate to a result."""
+"""From a problem to its discrete objective."""
 
 from __future__ import annotations
 
@@ -6,29 +6,23 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import datetime, timezone
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pstokes import __version__, machine, petsc_options
-from pstokes.api.result import Result
-from pstokes.control.driver import Outcome
+from pstokes import machine, petsc_options
 from pstokes.control.model import Model
 from pstokes.control.objective import Given, Objective
 from pstokes.control.plan import check_levels
 from pstokes.control.regularisation import assign_folds
 from pstokes.errors import InputError
 from pstokes.fem import lines
-from pstokes.fem.fields import WallData
-from pstokes.fem.grid import check_indices, kronecker
-from pstokes.fem.layout import Layout
+from pstokes.fem.grid import check_indices
 from pstokes.fem.points import distribute
 from pstokes.io import hdf5
 from pstokes.io.formulas import compile_field
-from pstokes.io.hdf5 import Block
 from pstokes.options import Settings, command_line, from_python
 from pstokes.parallel import Owner, together
 from pstokes.problem import Problem
@@ -45,7 +39,7 @@ def hosted(problem: Problem, comm: Any, options: Any, prefix: str) -> Iterator[t
     machine.check_launcher(MPI.COMM_WORLD.size)
     with together(comm):
         problem, settings = from_python(problem, options)
-    with petsc_options.inserted(settings.petsc, prefix), machine.one_blas_thread():
+    with petsc_options.inserted(settings.petsc, prefix), machine.one_blas_thread(), machine.short_buffers():
         yield problem, settings, comm
         for name in settings.petsc:
             if not petsc_options.used(prefix + name) and comm.rank == 0:
@@ -125,62 +119,6 @@ class Case(Owner):
                 values = lines.apply(matrix[:, part], values, axis)
         return space.represent(values)
 
-    def result(self, outcome: Outcome, arrays: dict[str, np.ndarray]) -> Result:
-        """The iterate at the nodes, with `arrays` as further datasets."""
-        with phase("fields"):
-            fields = self._fields(outcome)
-        grid, problem = self.model.grids[0], self.problem
-        arrays = arrays | {axis: line.nodes for axis, line in zip("xyz", grid.lines, strict=False)}
-        arrays["residual_history"] = np.array(outcome.history)
-        if self.samples is not None:
-            arrays |= {"sample_points": self.samples.points, "sample_velocity": self.samples.velocity}
-        attributes = {
-            "format_version": hdf5.FORMAT_VERSION,
-            "cells": self.box.cells,
-            "domain": self.box.domain,
-            "beta": outcome.beta,
-            **{
-                name: getattr(problem, name)
-                for name in ("gamma_u", "gamma_p", "viscosity", "pressure_gauge", "stokes_solver")
-            },
-            "converged": outcome.failure is None,
-            "status": outcome.failure or "converged",
-            "iterations": outcome.iterations,
-            "levels": outcome.plan.levels,
-            "preconditioner": outcome.plan.describe(self.box),
-            **outcome.state.figures,
-            **self.counts,
-            "command": self.command,
-            "ranks": self.comm.size,
-            "pstokes_version": __version__,
-            "petsc_version": ".".join(map(str, PETSc.Sys.getVersion())),
-            "created": datetime.now(timezone.utc).isoformat(timespec="seconds"),
-        }
-        return Result(attributes, arrays, fields, self.comm)
-
-    def _fields(self, outcome: Outcome) -> dict[str, Block]:
-        state, given, grid = outcome.state, self.objective.given, self.model.grids[0]
-        velocity, pressure = self.model.spaces()
-        # The transforms leave rounding on the walls, where the values are known.
-        walls = {"velocity": given.walls, "adjoint_velocity": WallData.sample(grid, None)}
-        functions = {name: getattr(state, name) for name in (*hdf5.VECTORS, *hdf5.SCALARS)}
-        functions["target_velocity"] = given.velocity_target if given.points is None else None
-        functions["target_pressure"] = given.pressure_target
-        fields = {}
-        for name, function in functions.items():
-            space = pressure if name.endswith("pressure") else velocity
-            if function is None:
-                continue
-            values = space.synthesise(function)
-            if name in walls:
-                walls[name].impose(values)
-            if self.problem.pressure_gauge == "corner" and name in ("pressure", "target_pressure"):
-                values = values - self.comm.bcast(values.flat[0])
-            fields[name] = _block(values, space.nodes)
-        factors = [line.interpolation(1) for line in grid.lines]
-        nodal = kronecker(factors, fields["pressure"].values[None], pressure.nodes, velocity.nodes)
-        return {**fields, "nodal_pressure": _block(nodal, velocity.nodes)}
-
     def _read_samples(self) -> tuple[list[float], list[float]]:
         from pstokes.io.samples import read_samples
 
@@ -190,9 +128,3 @@ class Case(Owner):
         left = f"{samples.rows - len(samples.points)} left out" + (f" ({reasons})" if reasons else "")
         self.notes = [f"{samples.rows} rows read, {len(samples.points)} used, {left}", *samples.notes]
         return samples.points.min(axis=0).tolist(), samples.points.max(axis=0).tolist()
-
-
-def _block(values: np.ndarray, layout: Layout) -> Block:
-    """A nodal array as the file holds it."""
-    array = np.stack(list(values), axis=-1) if len(values) > 1 else values[0].copy()
-    return Block(array, layout.owned[::-1], layout.counts[::-1] + array.shape[len(layout.counts) :])

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from pstokes.api import PREFIX
 from pstokes.api.case import Case, hosted
+from pstokes.api.contents import Contents
 from pstokes.api.result import Result
 from pstokes.control.driver import GRADIENT_SLACK, RTOL, Outcome
 from pstokes.control.hessian import reduced_hessian
@@ -59,4 +60,4 @@ class ReducedSystem(Owner):
         gradient = state.figures["gradient_norm"]
         failure = None if gradient <= GRADIENT_SLACK * RTOL else f"the gradient's norm is {gradient:.1e}"
         history = [gradient * self._case.objective.first_gradient]
-        return self._case.result(Outcome(self._beta, self._plan, state, history, failure), {})
+        return Contents(self._case, Outcome(self._beta, self._plan, state, history, failure)).result()

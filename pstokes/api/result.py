@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -100,10 +101,23 @@ class Result:
         path = Path(path)
         if path.suffix == ".xdmf":
             raise InputError(f"cannot write the result to {path}: that is the name of its companion file; use .h5")
-        hdf5.write(path, self.attributes, self._arrays, self._fields, self._comm)
-        with together(self._comm):
-            if self._comm is None or self._comm.rank == 0:
-                xdmf.write(path, {name: block.shape for name, block in self._fields.items()})
+        shapes = {name: block.shape for name, block in self._fields.items()}
+        write(path, self.attributes, self._arrays, shapes, self._fields.items(), self._comm)
+
+
+def write(
+    path: Path,
+    attributes: Mapping[str, Any],
+    arrays: Mapping[str, np.ndarray],
+    shapes: Mapping[str, tuple[int, ...]],
+    fields: Iterable[tuple[str, Block]],
+    comm: MPI.Comm | None,
+) -> None:
+    """A result file and its companion. Collective."""
+    hdf5.write(path, attributes, arrays, shapes, fields, comm)
+    with together(comm):
+        if comm is None or comm.rank == 0:
+            xdmf.write(path, shapes)
 
 
 def load(path: str | os.PathLike[str]) -> Result:

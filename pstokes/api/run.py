@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from pstokes.api.case import Case
+from pstokes.api.contents import Contents
 from pstokes.api.outputs import Outputs
 from pstokes.api.result import Result
 from pstokes.control.driver import Outcome, Watcher, minimise
@@ -18,7 +19,6 @@ from pstokes.control.regularisation import Search, SearchFailed, Trial
 from pstokes.errors import Interrupted, NotConverged
 from pstokes.options import Settings
 from pstokes.problem import Problem
-from pstokes.timing import phase
 
 
 class Run(Watcher):
@@ -55,13 +55,12 @@ class Run(Watcher):
                 outcome = minimise(objective, beta, guess, self)
                 if outcome.failure:
                     self._fail(outcome.failure, outcome)
-                result, guess = self._result(outcome), outcome.state.control
+                path = self.outputs.results[index] if self.outputs else None
+                result, guess = self._result(outcome, path), outcome.state.control
                 del outcome
                 if self.outputs:
-                    with phase("write"):
-                        result.save(self.outputs.results[index])
                     self.outputs.record(index, result.attributes)
-                self.finished(result.attributes, self.outputs.results[index] if self.outputs else None)
+                self.finished(result.attributes, path)
                 yield result
                 del result
         if self.outputs:
@@ -90,7 +89,7 @@ class Run(Watcher):
         return self.outputs is not None and bool(self.comm.bcast(due))
 
     def checkpoint(self, outcome: Outcome) -> None:
-        self._keep(self._result(outcome))
+        self._keep(outcome)
         self.say(f"checkpoint written at iteration {outcome.iterations}")
 
     def seconds(self) -> float:
@@ -110,23 +109,23 @@ class Run(Watcher):
         self.say(f"chosen      beta = {beta:.6g}")
         return beta, guess if search.guess is None else search.guess
 
-    def _result(self, outcome: Outcome) -> Result:
-        result = self.case.result(outcome, {"beta_search": np.array(self.trials)} if self.trials else {})
-        result.attributes["seconds"] = self.comm.bcast(self.seconds())
-        return result
+    def _result(self, outcome: Outcome, path: Path | None) -> Result:
+        contents = Contents(self.case, outcome)
+        contents.attributes["seconds"] = self.comm.bcast(self.seconds())
+        if self.trials:
+            contents.arrays["beta_search"] = np.array(self.trials)
+        return contents.result(path)
 
-    def _keep(self, result: Result) -> None:
-        assert self.outputs is not None
-        with phase("write"):
-            result.save(self.outputs.checkpoint)
+    def _keep(self, outcome: Outcome) -> Result:
+        result = self._result(outcome, self.outputs.checkpoint if self.outputs else None)
         self.checkpointed = time.monotonic()
+        return result
 
     def _fail(self, message: str, outcome: Outcome | None) -> NoReturn:
         if outcome is None:
             raise NotConverged(message)
         outcome.failure = message
-        result = self._result(outcome)
+        result = self._keep(outcome)
         if self.outputs:
-            self._keep(result)
             message += f". The last iterate is in {self.outputs.checkpoint}, from which -restart goes on"
         raise (Interrupted if outcome.interrupted else NotConverged)(message, result)

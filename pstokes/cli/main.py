@@ -27,6 +27,7 @@ def main() -> int:
     command = words.pop(0) if words and not words[0].startswith("-") else "solve"
     if {"-help", "--help", "-h", "-version", "--version"} & set(words) or command in (*SERIAL, "help"):
         return _run_alone(command, words) if machine.launched()[1] == 0 else 0
+    machine.prefer_shared_memory()
     try:
         from mpi4py import MPI
     except ImportError as error:
@@ -34,7 +35,8 @@ def main() -> int:
     comm = MPI.COMM_WORLD
     try:
         machine.check_launcher(comm.size)
-        _run_together(command, words, comm)
+        with machine.short_buffers():
+            _run_together(command, words, comm)
         return 0
     except Error as error:
         if comm.size == 1 and machine.launched()[1] > 0:

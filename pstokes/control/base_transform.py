@@ -96,7 +96,7 @@ class TransformBase(Owner):
         out[:] = self._slip(self._lift(forces)).ravel()
 
     def _precondition(self, slip: np.ndarray, out: np.ndarray) -> None:
-        out[:] = self.walls.project(self.preconditioner(slip.reshape(self.walls.shape))).ravel()
+        out[:] = self.walls.project(self.preconditioner.solve(slip.reshape(self.walls.shape))).ravel()
 
     def _blocks(self, axis: int) -> np.ndarray:
         """The blocks of one pair of opposite walls. They do not meet, so one product gives a column of each."""

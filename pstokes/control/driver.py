@@ -151,7 +151,7 @@ class _Attempt(Owner):
         ksp.setType(PETSc.KSP.Type.FCG if self.plan.flexible else PETSc.KSP.Type.CG)
         ksp.setTolerances(rtol=RTOL, atol=0, divtol=1e30)
         ksp.setMonitor(self._monitor)
-        set_preconditioner(self, self.keep(ksp.getPC()), self.objective, self.beta, self.plan)
+        self.multilevel = set_preconditioner(self, self.keep(ksp.getPC()), self.objective, self.beta, self.plan)
         # Methods such as GMRES have no natural norm, and keep their own default.
         if PETSc.Options(model.prefix).getString("ksp_type", "cg") in NATURAL_NORM_METHODS:
             ksp.setNormType(PETSc.KSP.NormType.NATURAL)
@@ -175,6 +175,8 @@ class _Attempt(Owner):
         due = self.impatient and iteration % PATIENCE == 0
         if due and residual > self.history[-1 - PATIENCE] * self.tolerance ** (2 / 3):
             self.failure = f"the preconditioner stalled for {PATIENCE} iterations"
+        if self.multilevel and self.multilevel.indefinite and ksp.getType() in NATURAL_NORM_METHODS:
+            self.failure = f"the preconditioner is indefinite (found at iteration {len(self.history) - 1})"
         if self._interrupt() or self.failure:
             ksp.setTolerances(max_it=iteration)
         elif self.watcher.wants_checkpoint():

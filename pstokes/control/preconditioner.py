@@ -90,7 +90,7 @@ class Multilevel:
 
     def __init__(self, owner: Owner, objective: Objective, beta: float, plan: Plan) -> None:
         assert plan.base is not None
-        self.plan, model = plan, objective.model
+        self.plan, self.indefinite, model = plan, False, objective.model
         self.levels = [Level(model.spaces(index)[0], beta) for index in range(plan.levels)]
         for index, level in enumerate(self.levels):
             if index == plan.levels - 1:
@@ -106,6 +106,9 @@ class Multilevel:
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, out: PETSc.Vec) -> None:
         approximate_inverse(self.levels[0], residual, out)
+        # PETSc's CG notices only a change of sign, and so runs on for ever if all these products are negative.
+        if self.plan.cycle == "newton" and self.plan.levels > 2 and out.dot(residual) < 0:
+            self.indefinite = True
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() != PETSc.Viewer.Type.ASCII:
@@ -117,10 +120,11 @@ class Multilevel:
             viewer.printfASCII(f"    level {index}: {level.space.grid.box} cells, {role}\n")
 
 
-def set_preconditioner(owner: Owner, pc: PETSc.PC, objective: Objective, beta: float, plan: Plan) -> None:
-    """Make `pc` the shell that a plan asks for. Collective."""
-    space = objective.model.spaces()[0]
-    set_shell_pc(pc, mass_preconditioner(space) if plan.base is None else Multilevel(owner, objective, beta, plan))
+def set_preconditioner(owner: Owner, pc: PETSc.PC, objective: Objective, beta: float, plan: Plan) -> Multilevel | None:
+    """Make `pc` the shell that a plan asks for, and return its levels, if it has any. Collective."""
+    multilevel = None if plan.base is None else Multilevel(owner, objective, beta, plan)
+    set_shell_pc(pc, multilevel or mass_preconditioner(objective.model.spaces()[0]))
+    return multilevel
 
 
 def _vector(owner: Owner, level: Level) -> PETSc.Vec:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import io
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -44,23 +44,27 @@ def write(
     path: Path,
     attributes: Mapping[str, Any],
     arrays: Mapping[str, np.ndarray],
-    fields: Mapping[str, Block],
+    shapes: Mapping[str, tuple[int, ...]],
+    fields: Iterable[tuple[str, Block]],
     comm: MPI.Comm | None,
 ) -> None:
-    """Write rank 0's attributes and arrays, and every rank's blocks. Collective."""
-    with replacing(path, comm) as partial:
+    """Write rank 0's attributes and arrays, and every rank's block of each field in `shapes`. Collective.
+
+    If `fields` computes them as it goes, the disk takes one field while the ranks work on the next.
+    """
+    with replacing(path, comm) as partial, ExitStack() as stack:
         offsets: dict[str, int] = {}
         with together(comm), reporting(path):
             if comm is None or comm.rank == 0:
-                offsets = _write_frame(partial, attributes, arrays, fields)
+                offsets = _write_frame(partial, attributes, arrays, shapes)
         offsets = offsets if comm is None else comm.bcast(offsets)
-        with together(comm), reporting(path), partial.open("r+b") as file:
-            for name, block in fields.items():
-                for start, run in _runs(block):
-                    file.seek(offsets[name] + 8 * start)
-                    file.write(run.data)
-            file.flush()
-            os.fsync(file.fileno())
+        with together(comm), reporting(path):
+            descriptor = stack.enter_context(partial.open("r+b", buffering=0)).fileno()
+        for name, block in fields:
+            with together(comm), reporting(path):
+                _write_block(descriptor, offsets[name], block)
+        with together(comm), reporting(path):
+            os.fsync(descriptor)
 
 
 @contextmanager
@@ -112,7 +116,7 @@ def _check(file: h5py.File, path: str | os.PathLike[str]) -> None:
 
 
 def _write_frame(
-    path: Path, attributes: Mapping[str, Any], arrays: Mapping[str, np.ndarray], fields: Mapping[str, Block]
+    path: Path, attributes: Mapping[str, Any], arrays: Mapping[str, np.ndarray], shapes: Mapping[str, tuple[int, ...]]
 ) -> dict[str, int]:
     """Write all but the fields' values, and return where those belong."""
     import h5py
@@ -122,11 +126,11 @@ def _write_frame(
         file.attrs.update({**attributes, "format_version": FORMAT_VERSION})
         for name, array in arrays.items():
             file.create_dataset(name, data=array, track_times=False)
-        for name, block in fields.items():
+        for name, shape in shapes.items():
             layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-            space = h5py.h5s.create_simple(block.shape)
+            space = h5py.h5s.create_simple(shape)
             offsets[name] = h5py.h5d.create(file.id, name.encode(), h5py.h5t.NATIVE_DOUBLE, space, layout).get_offset()
     with path.open("r+b") as out:
         out.truncate(image.size)
@@ -134,6 +138,16 @@ def _write_frame(
             out.seek(start)
             out.write(content)
     return offsets
+
+
+def _write_block(descriptor: int, offset: int, block: Block) -> None:
+    for start, run in _runs(block):
+        content, place = run.data.cast("B"), offset + 8 * start
+        while content:
+            count = os.pwrite(descriptor, content, place)
+            content, place = content[count:], place + count
+    if hasattr(os, "posix_fadvise"):
+        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)  # which sets the disk to work without waiting for it
 
 
 def _runs(block: Block) -> Iterator[tuple[int, np.ndarray]]:

@@ -7,6 +7,8 @@ normals are done beforehand, so a step of CG never forms a velocity field.
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,7 +20,9 @@ TOLERANCE = 1e-13
 MOST_STEPS = 2000  # square cells need 40
 
 
-class Capacitance:
+class Capacitance(ABC):
+    """What two and three dimensions share. They differ in how adjacent walls act on each other."""
+
     def __init__(self, symbols: Symbols, walls: Walls, compliance: np.ndarray, inverse_schur: np.ndarray) -> None:
         """`compliance` is Λ⁻¹ and `inverse_schur` is S⁻¹. Collective."""
         self.walls, self.branches, self.inverse_schur = walls, symbols.branches, inverse_schur
@@ -34,12 +38,11 @@ class Capacitance:
             face[...] = contract(compliance, walls.weights[axis] ** 2, walls.across(axis))
         walls.complete(self.diagonal)
         self.exists = walls.exists()
-        self.edges = {
-            (a, b, c): _matrices(self._by_edge(compliance * walls.weights[a] * walls.weights[b], c, b, a))
-            for a, b, c in walls.edges
-            if a < b
-        }
-        self.preconditioner = OppositeWalls(walls, [self._blocks(axis) for axis in range(walls.dim)])
+        self.opposite = OppositeWalls(walls, [self._blocks(axis) for axis in range(walls.dim)])
+
+    @abstractmethod
+    def solve(self, slip: np.ndarray) -> np.ndarray:
+        """μ. Collective."""
 
     def divergence(self, forces: Faces) -> np.ndarray:
         """Wμ, shaped like a pressure."""
@@ -61,35 +64,20 @@ class Capacitance:
                 np.multiply(self.factors[axis, c], along, out=faces[axis, c])
         return out
 
-    def apply(self, vector: np.ndarray) -> np.ndarray:
-        """T F Tᵀ μ. Collective."""
-        forces = self.walls.faces(vector)
-        pressure = self.divergence(forces)
-        pressure *= self.inverse_schur
-        out = self.slip(pressure)
-        faces = self.walls.faces(out)
-        for (a, b, c), matrices in self.edges.items():
-            on_a, on_b = (self._by_edge(faces[e, c], c, b, a) for e in (a, b))
-            from_a, from_b = (_matrices(self._by_edge(forces[e, c], c, b, a)) for e in (a, b))
-            on_a -= (matrices @ from_b.swapaxes(1, 2)).reshape(on_a.shape)
-            on_b -= (from_a.swapaxes(1, 2) @ matrices).reshape(on_b.shape)
-        return self.diagonal * vector - self.walls.complete(out)
-
-    def solve(self, slip: np.ndarray) -> np.ndarray:
+    def _iterate(self, apply: Callable[[np.ndarray], np.ndarray], residual: np.ndarray) -> np.ndarray:
         """CG, with step lengths of its own for each parity. In 3D the matrix is singular, hence `project`."""
-        walls = self.walls
-        forces, residual = np.zeros_like(slip), walls.project(slip * self.exists)
-        direction = self.preconditioner(residual)
+        walls, forces = self.walls, np.zeros_like(residual)
+        direction = self.opposite.solve(walls.project(residual))
         energy = walls.dot(residual, direction)
         goal = TOLERANCE**2 * energy.sum()
         for _ in range(MOST_STEPS):
             if not energy.sum() > goal:
                 return forces
-            product = self.apply(direction)
+            product = apply(direction)
             length = energy * reciprocal(walls.dot(direction, product))
             forces += length * direction
             residual -= length * product
-            correction = self.preconditioner(walls.project(residual))
+            correction = self.opposite.solve(walls.project(residual))
             energy, previous = walls.dot(residual, correction), energy
             direction *= energy * reciprocal(previous)
             direction += correction
@@ -108,6 +96,66 @@ class Capacitance:
         sums = np.tile(sums.reshape(*sums.shape[:3], factors.shape[2]), (1, dim - 1, dim - 1, 1))
         identity = np.eye(factors.shape[1])[..., None]
         return identity * diagonal[:, None] - factors[:, :, None] * sums * factors[:, None]
+
+
+class PlaneCapacitance(Capacitance):
+    """The matrix is [D₀, −C; −Cᵀ, D₁], by normal axis, and C is only half as large as a velocity field.
+
+    So C is stored, for BLAS to multiply, and CG runs on D₀ − C D₁⁻¹Cᵀ, which takes half the steps.
+    """
+
+    def __init__(self, symbols: Symbols, walls: Walls, compliance: np.ndarray, inverse_schur: np.ndarray) -> None:
+        super().__init__(symbols, walls, compliance, inverse_schur)
+        coupling = (self.factors[0, 1] * self.profiles[0] * inverse_schur) * (self.factors[1, 0] * self.profiles[1])
+        rows, columns = (segment.stop - segment.start for segment in walls.segments)
+        self.coupling = coupling.swapaxes(3, 4).reshape(len(self.diagonal), rows, columns)
+
+    def solve(self, slip: np.ndarray) -> np.ndarray:
+        slip = slip * self.exists
+        reduced = slip + self._cross(self.opposite.solve(slip), onto=0)
+        reduced[:, self.walls.segments[1]] = 0
+        forces = self._iterate(self._apply, reduced)
+        slip[:, self.walls.segments[0]] = 0
+        return forces + self.opposite.solve(slip + self._cross(forces, onto=1))
+
+    def _apply(self, vector: np.ndarray) -> np.ndarray:
+        return self.opposite.apply(vector) - self._cross(self.opposite.solve(self._cross(vector, onto=1)), onto=0)
+
+    def _cross(self, vector: np.ndarray, onto: int) -> np.ndarray:
+        """C or Cᵀ, from the faces of one axis onto those of the other. Collective."""
+        matrices, out = self.coupling.swapaxes(1, 2) if onto else self.coupling, np.zeros_like(vector)
+        terms = matrices @ vector[:, self.walls.segments[1 - onto], None]
+        out[:, self.walls.segments[onto]] = self.walls.ranks.sum(terms[..., 0], onto)
+        return out
+
+
+class SpaceCapacitance(Capacitance):
+    """Adjacent walls meet through the pressure, and along their edge through the component that they share."""
+
+    def __init__(self, symbols: Symbols, walls: Walls, compliance: np.ndarray, inverse_schur: np.ndarray) -> None:
+        super().__init__(symbols, walls, compliance, inverse_schur)
+        self.edges = {
+            (a, b, c): _matrices(self._by_edge(compliance * walls.weights[a] * walls.weights[b], c, b, a))
+            for a, b, c in walls.edges
+            if a < b
+        }
+
+    def solve(self, slip: np.ndarray) -> np.ndarray:
+        return self._iterate(self._apply, slip * self.exists)
+
+    def _apply(self, vector: np.ndarray) -> np.ndarray:
+        """T F Tᵀ μ. Collective."""
+        forces = self.walls.faces(vector)
+        pressure = self.divergence(forces)
+        pressure *= self.inverse_schur
+        out = self.slip(pressure)
+        faces = self.walls.faces(out)
+        for (a, b, c), matrices in self.edges.items():
+            on_a, on_b = (self._by_edge(faces[e, c], c, b, a) for e in (a, b))
+            from_a, from_b = (_matrices(self._by_edge(forces[e, c], c, b, a)) for e in (a, b))
+            on_a -= (matrices @ from_b.swapaxes(1, 2)).reshape(on_a.shape)
+            on_b -= (from_a.swapaxes(1, 2) @ matrices).reshape(on_b.shape)
+        return self.diagonal * vector - self.walls.complete(out)
 
     def _by_edge(self, array: np.ndarray, *axes: int) -> np.ndarray:
         """A view with the parities first, and then the branch and j of each of `axes` in turn."""

@@ -10,7 +10,7 @@ from pstokes.fem.modes import ModalSpace
 from pstokes.fem.shell import event
 from pstokes.fem.spaces import NodalSpace, convert_dual, convert_function
 from pstokes.parallel import Owner
-from pstokes.stokes.capacitance import Capacitance
+from pstokes.stokes.capacitance import PlaneCapacitance, SpaceCapacitance
 from pstokes.stokes.symbols import Symbols, reciprocal
 from pstokes.stokes.walls import Walls, contract
 
@@ -33,7 +33,8 @@ class TransformStokes(Owner):
             np.multiply(self.compliance, divergence, out=response)
             schur += contract(response, divergence, symbols.branches)
         self.inverse_schur = reciprocal(schur)
-        self.capacitance = Capacitance(symbols, self.walls, self.compliance, self.inverse_schur)
+        kind = PlaneCapacitance if velocity.grid.dim == 2 else SpaceCapacitance
+        self.capacitance = kind(symbols, self.walls, self.compliance, self.inverse_schur)
         # Wall functions have the slots of k = 0 along their own axis, and do not move.
         self.wall_functions = []
         for c, owned in enumerate(velocity.layout.owned):

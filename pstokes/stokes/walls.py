@@ -118,14 +118,14 @@ class Walls:
 
 
 class OppositeWalls:
-    """The inverse of an operator on wall vectors without its coupling of adjacent walls.
+    """An operator on wall vectors without its coupling of adjacent walls.
 
     What is left has a small block for each normal axis, parity and j. `blocks[axis]` holds them as
     (parities, row, column, j), with rows as in `Walls.rows`.
     """
 
     def __init__(self, walls: Walls, blocks: Sequence[np.ndarray]) -> None:
-        self.walls, self.inverses = walls, []
+        self.walls, self.blocks, self.inverses = walls, blocks, []
         exists = walls.exists()
         for axis, block in enumerate(blocks):
             mask = walls.rows(exists, axis)
@@ -133,8 +133,14 @@ class OppositeWalls:
             regular = np.moveaxis(block * mask + (1 - mask) * np.eye(block.shape[1])[..., None], 3, 1)
             self.inverses.append(np.ascontiguousarray(np.moveaxis(np.linalg.inv(regular), 1, 3) * mask))
 
-    def __call__(self, vector: np.ndarray) -> np.ndarray:
+    def apply(self, vector: np.ndarray) -> np.ndarray:
+        return self._multiply(self.blocks, vector)
+
+    def solve(self, vector: np.ndarray) -> np.ndarray:
+        return self._multiply(self.inverses, vector)
+
+    def _multiply(self, blocks: Sequence[np.ndarray], vector: np.ndarray) -> np.ndarray:
         out = np.empty_like(vector)
-        for axis, inverse in enumerate(self.inverses):
-            np.einsum("pabj,pbj->paj", inverse, self.walls.rows(vector, axis), out=self.walls.rows(out, axis))
+        for axis, block in enumerate(blocks):
+            np.einsum("pabj,pbj->paj", block, self.walls.rows(vector, axis), out=self.walls.rows(out, axis))
         return out

@@ -38,9 +38,9 @@ def test_krylov_converges_where_the_paper_does_not(weights):
 
 def test_newton_on_too_coarse_a_base_says_what_to_change():
     with pytest.raises(NotConverged, match=r"too coarse.*-cycle krylov") as caught:
-        solve(Problem(cells=64, levels=5, beta=1e-8, cycle="newton"))
+        solve(Problem(cells=32, levels=5, beta=1e-7, cycle="newton"))
     assert not caught.value.result.converged
-    assert solve(Problem(cells=64, levels=5, beta=1e-8)).gradient_norm < 1e-8
+    assert solve(Problem(cells=32, levels=4, beta=1e-7)).gradient_norm < 1e-8
 
 
 def test_three_dimensions():

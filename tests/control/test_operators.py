@@ -50,7 +50,7 @@ def test_hessian_and_preconditioner_are_symmetric(ranks):
 @pytest.mark.parametrize("name", CASES)
 def test_taylor(name):
     """The remainder of the first-order model falls with the square of the step, and the Hessian predicts it."""
-    with system(name, wall_u="x*x*(y>=0.7), 0" if name != "3D" else None) as reduced:
+    with system(name, wall_u="(x+1)*(2-x)*(y>=0.7), 0" if name != "3D" else None) as reduced:
         control, direction, gradient, work = random_vectors(reduced, 4)
         cost = reduced.cost_and_gradient(None, control, gradient)
         reduced.hessian.mult(direction, work)
@@ -63,7 +63,7 @@ def test_taylor(name):
 
 def check_own_solvers():
     expected = pstokes.solve(pstokes.Problem(**MIXED))
-    with system("mixed") as reduced:
+    with system("mixed", levels=2) as reduced:
         control, gradient = (reduced.keep(reduced.rhs.duplicate()) for _ in range(2))
         ksp = reduced.keep(PETSc.KSP().create())
         ksp.setPC(reduced.preconditioner)

@@ -47,10 +47,10 @@ def check_dense(cells, domain, corner=False, samples=None, **keywords):
         "gamma_u": 2,
         "gamma_p": 1e-3,
     }
-    expected = Reference(cells, domain, 0.7).optimum(**data, corner=corner, samples=samples)
     gauge = "corner" if corner else "mean"
     problem = Problem(cells=cells, domain=domain, viscosity=0.7, pressure_gauge=gauge, data=samples, **data, **keywords)
     if result := solve(problem).gather():
+        expected = Reference(cells, domain, 0.7).optimum(**data, corner=corner, samples=samples)
         for name, field in zip(("control", "velocity", "pressure"), expected, strict=True):
             assert difference(result[name], field) < 1e-7, (name, cells, corner, keywords)
         assert difference(result.adjoint_velocity, -result.beta * result.control) < 1e-7
