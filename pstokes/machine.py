@@ -65,7 +65,7 @@ def prefer_shared_memory() -> None:
     chosen = any(f"OMPI_MCA_{layer}" in os.environ for layer in ("pml", "mtl", "btl"))
     one_node = launched()[0] == int(os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", "1"))
     if one_node and not chosen and not any(Path("/sys/class").glob("infiniband/*")):
-        os.environ["OMPI_MCA_pml"] = "ob1"
+        os.environ.update(OMPI_MCA_pml="ob1")
 
 
 @contextmanager
@@ -73,7 +73,7 @@ def short_buffers() -> Iterator[None]:
     """NumPy copies rows into a buffer to lengthen its loops, which only costs time once they are as long as ours."""
     import numpy as np
 
-    size = np.setbufsize(int(os.environ.get("BUF", 128)))
+    size = np.setbufsize(64)
     try:
         yield
     finally:

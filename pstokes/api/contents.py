@@ -51,13 +51,14 @@ class Contents:
             "petsc_version": ".".join(map(str, PETSc.Sys.getVersion())),
             "created": datetime.now(timezone.utc).isoformat(timespec="seconds"),
         }
-        functions = {name: getattr(outcome.state, name) for name in (*hdf5.VECTORS, *hdf5.SCALARS)}
+        functions = {name: getattr(outcome.state, name) for name in hdf5.VECTORS}
         functions["target_velocity"] = given.velocity_target if given.points is None else None
+        functions |= {name: getattr(outcome.state, name) for name in hdf5.SCALARS}
         functions["target_pressure"] = given.pressure_target
         self.functions = {name: function for name, function in functions.items() if function is not None}
         vertices, nodes = (self.grid.layouts[degree].counts[::-1] for degree in (1, 2))
         self.shapes = {name: vertices if name.endswith("pressure") else (*nodes, box.dim) for name in self.functions}
-        self.shapes["nodal_pressure"] = nodes
+        self.shapes = {"pressure": vertices, "nodal_pressure": nodes} | self.shapes  # the small fields are written last
 
     def result(self, path: Path | None = None) -> Result:
         """Compute the fields, and write each to `path` as soon as it is ready. Collective."""

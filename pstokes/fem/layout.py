@@ -77,11 +77,15 @@ class Layout:
         self.size = math.prod(self.shape)
 
     def transform(self, functions: Sequence[LineMap], array: np.ndarray, target: Layout) -> np.ndarray:
-        """Apply one function of whole lines per axis. Axes that are cut come where the array is smallest."""
-        grows = math.prod(target.counts) > math.prod(self.counts)
-        for axis in sorted(range(len(functions)), key=lambda a: (self.ranks.shape[a], a), reverse=grows):
+        """Apply one function of whole lines per axis. Collective."""
+        for axis in self.order(target):
             array = self.ranks.along(axis, functions[axis], array, self.cuts[axis], target.cuts[axis])
         return array
+
+    def order(self, target: Layout) -> list[int]:
+        """The axes as `transform` takes them: those that are cut come where the array is smallest."""
+        grows = math.prod(target.counts) > math.prod(self.counts)
+        return sorted(range(len(self.counts)), key=lambda a: (self.ranks.shape[a], a), reverse=grows)
 
     def number(self, indices: Sequence[np.ndarray]) -> np.ndarray:
         """PETSc's global numbers, rank after rank, of the entries with these indices along x, y[, z]."""

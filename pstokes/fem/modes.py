@@ -20,6 +20,7 @@ from pstokes.fem.line_modes import LineModes, LineTransfer
 from pstokes.fem.shell import event, shell_mat
 from pstokes.fem.spaces import Space
 
+BLOCK = 2**18  # entries that a map takes at once; it works on an eighth of them at a time
 # A map of lines, from the first view to the second, and the (parities, branches, length) of its result.
 Step = tuple[Callable[[np.ndarray, np.ndarray], None], tuple[int, int, int]]
 
@@ -63,7 +64,7 @@ class ModalSpace(Space):
         with event("ModesAnalyse"):
             for c, part in enumerate(load):
                 steps = [(modes.analyse, modes.shape) for modes in self.lines(c)]
-                out[c] = self._map(steps, part[(None,) * 2 * self.grid.dim], self.nodes, self.layout)
+                self._map(steps, part[(None,) * 2 * self.grid.dim], self.nodes, self.layout, out[c])
         return out.ravel()
 
     def synthesise(self, function: np.ndarray) -> np.ndarray:
@@ -71,7 +72,7 @@ class ModalSpace(Space):
         with event("ModesSynthesise"):
             for c, part in enumerate(function.reshape(self.shape)):
                 steps = [(modes.synthesise, (1, 1, self.degree * modes.cells + 1)) for modes in self.lines(c)]
-                out[c] = self._map(steps, part, self.layout, self.nodes)
+                self._map(steps, part, self.layout, self.nodes, out[c][(None,) * 2 * self.grid.dim])
         return out
 
     def interpolation(self, coarser: Space) -> PETSc.Mat:
@@ -86,23 +87,30 @@ class ModalSpace(Space):
 
         def transfer(steps: list, source: ModalSpace, target: ModalSpace, x: np.ndarray, out: np.ndarray) -> None:
             for c, part in enumerate(x.reshape(source.shape)):
-                out.reshape(target.shape)[c] = self._map(steps[c], part, source.layout, target.layout)
+                self._map(steps[c], part, source.layout, target.layout, out.reshape(target.shape)[c])
 
         prolong, restrict = partial(transfer, up, coarser, self), partial(transfer, down, self, coarser)
         return shell_mat(self.grid.comm, self.size, coarser.size, prolong, restrict)
 
-    def _map(self, steps: Sequence[Step], array: np.ndarray, source: Layout, target: Layout) -> np.ndarray:
-        return source.transform([partial(self._map_lines, a, step) for a, step in enumerate(steps)], array, target)
+    def _map(self, steps: Sequence[Step], array: np.ndarray, source: Layout, target: Layout, out: np.ndarray) -> None:
+        last = source.order(target)[-1]
+        place = out if self.grid.ranks.shape[last] == 1 else None  # where the lines are whole, and need no exchange
+        maps = [partial(self._map_lines, a, step, place if a == last else None) for a, step in enumerate(steps)]
+        out[...] = source.transform(maps, array, target)
 
-    def _map_lines(self, axis: int, step: Step, array: np.ndarray) -> np.ndarray:
+    def _map_lines(self, axis: int, step: Step, out: np.ndarray | None, array: np.ndarray) -> np.ndarray:
         """Apply a map to all lines along `axis`, a cache's worth at a time."""
         function, sizes = step
         shape = np.array(array.shape)
         shape[list(self.indices(axis))] = sizes
-        out = np.empty(shape)
+        out = np.empty(shape) if out is None else out
         source, target = (np.moveaxis(a, self.indices(axis), (0, 1, 2)) for a in (array, out))
         outermost = source.ndim - self.grid.dim + 1
-        for block in blocks(source.shape[outermost], max(array.size, out.size), 2**17):
-            pick = (slice(None),) * outermost + (block,)
-            function(source[pick], target[pick])
+        entries = max(array.size, out.size)
+        # The other axes' parities and branches are parted first, which leaves the rows long.
+        parted = source.shape[3:outermost] if entries > BLOCK else ()
+        for index in np.ndindex(parted):
+            for block in blocks(source.shape[outermost], entries // math.prod(parted), BLOCK):
+                pick = (*[slice(None)] * 3, *index, ..., block, *[slice(None)] * (self.grid.dim - 2))
+                function(source[pick], target[pick])
         return out

@@ -141,13 +141,14 @@ def _write_frame(
 
 
 def _write_block(descriptor: int, offset: int, block: Block) -> None:
-    for start, run in _runs(block):
-        content, place = run.data.cast("B"), offset + 8 * start
+    runs = [(offset + 8 * start, run) for start, run in _runs(block)]
+    for place, run in runs:
+        content = run.data.cast("B")
         while content:
             count = os.pwrite(descriptor, content, place)
             content, place = content[count:], place + count
-    if hasattr(os, "posix_fadvise"):
-        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)  # which sets the disk to work without waiting for it
+    if hasattr(os, "posix_fadvise"):  # which sets the disk to work, without waiting for it
+        os.posix_fadvise(descriptor, runs[0][0], place - runs[0][0], os.POSIX_FADV_DONTNEED)
 
 
 def _runs(block: Block) -> Iterator[tuple[int, np.ndarray]]:
