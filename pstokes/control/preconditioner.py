@@ -12,7 +12,7 @@ from pstokes.control.base import Base, create_base, mass_preconditioner
 from pstokes.control.hessian import reduced_hessian
 from pstokes.control.objective import Objective
 from pstokes.control.plan import Plan
-from pstokes.fem.shell import event, set_shell_pc, wrap
+from pstokes.fem.shell import Context, event, set_shell_pc, wrap
 from pstokes.fem.spaces import Space
 from pstokes.parallel import Owner
 
@@ -85,7 +85,7 @@ def krylov_steps(level: Level, residual: PETSc.Vec, out: PETSc.Vec) -> None:
     out.axpby(level.correction.dot(level.defect) / energy if energy > 0 else 0.0, length, level.correction)
 
 
-class Multilevel:
+class Multilevel(Context):
     """The context of the shell PC, whose PETSc objects go to `owner`. Every method is collective."""
 
     def __init__(self, owner: Owner, objective: Objective, beta: float, plan: Plan) -> None:

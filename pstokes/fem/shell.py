@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import atexit
+import ctypes
 from collections.abc import Callable
 from functools import cache
+from typing import ClassVar
 
 import numpy as np
 from mpi4py import MPI
@@ -15,8 +18,27 @@ from pstokes.errors import NotConverged
 Product = Callable[[np.ndarray, np.ndarray], object]
 
 
-class Shell:
-    """The context of a Mat or a PC of type `python`."""
+class Context:
+    """The context of a Mat or a PC of type `python`. PETSc calls these methods."""
+
+    alive: ClassVar[set[int]] = set()
+
+    def create(self, shell: PETSc.Object) -> None:
+        self.alive.add(shell.handle)
+
+    def destroy(self, shell: PETSc.Object) -> None:
+        self.alive.discard(shell.handle)
+
+
+@atexit.register
+def _spare_shells() -> None:
+    """PETSc 3.18 destroys what a program leaves behind after Python has ended, and so crashes on a shell."""
+    for handle in () if PETSc.Sys.isFinalized() else Context.alive:
+        ctypes.CDLL(PETSc.__file__).PetscObjectReference(ctypes.c_void_p(handle))
+
+
+class Shell(Context):
+    """A linear map, given by its products."""
 
     def __init__(self, product: Product, transpose: Product | None = None) -> None:
         self.product, self.transpose = product, transpose or product
@@ -42,7 +64,7 @@ def wrap(comm: MPI.Comm, array: np.ndarray) -> PETSc.Vec:
     return PETSc.Vec().createWithArray(array, size=(array.size, None), comm=comm)
 
 
-def set_shell_pc(pc: PETSc.PC, context: object) -> None:
+def set_shell_pc(pc: PETSc.PC, context: Context) -> None:
     pc.setType(PETSc.PC.Type.PYTHON)
     pc.setPythonContext(context)
 

@@ -62,7 +62,7 @@ def test_taylor(name):
 
 
 def check_own_solvers():
-    expected = pstokes.solve(pstokes.Problem(**MIXED))
+    expected = pstokes.solve(pstokes.Problem(**MIXED, levels=2))
     with system("mixed", levels=2) as reduced:
         control, gradient = (reduced.keep(reduced.rhs.duplicate()) for _ in range(2))
         ksp = reduced.keep(PETSc.KSP().create())
@@ -71,7 +71,7 @@ def check_own_solvers():
         ksp.setTolerances(rtol=1e-11)
         ksp.solve(reduced.rhs, control)
         result = reduced.result(control)
-        assert ksp.getIterationNumber() <= 8 and result.converged
+        assert ksp.getIterationNumber() <= expected.iterations + 2 and result.converged
         assert difference(result.control, expected.control) < 1e-8
 
         tao = reduced.keep(PETSc.TAO().create())
