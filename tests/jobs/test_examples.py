@@ -16,3 +16,11 @@ def test_python_script():
         errors = [float(line.split()[3].rstrip(",")) for line in finish(process).stdout.splitlines()]
     assert len(errors) == 3 and errors == sorted(errors, reverse=True)
     assert pstokes.load("outputs/example.h5").beta == 1e-8
+
+
+def test_comparison_script():
+    words = [ROOT / "jobs/compare.py", "--cells", 16, "--beta", 1e-4, "--repeats", 1, "--solvers", "direct-4"]
+    with started(words) as process:
+        heading, *rows = (line.split() for line in finish(process).stdout.splitlines())
+    assert [row[0] for row in rows] == ["pstokes", "direct-4"]
+    assert len({row[heading.index("control_norm")] for row in rows}) == 1
