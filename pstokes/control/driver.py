@@ -22,7 +22,7 @@ from pstokes.timing import phase
 RTOL = 1e-10
 GRADIENT_SLACK = 100  # the KSP's norm is not the gradient's, which may miss the tolerance by this factor
 GRADIENT_FLOOR = 1e-9  # and which rounding can keep from falling further
-PATIENCE = 50  # iterations, after which a plan has stalled unless it is two thirds of the way
+PATIENCE = 50  # iterations, in which a plan must cover a share of the way or give way to the next
 NATURAL_NORM_METHODS = ("cg", "fcg", "cr", "pipecg", "pipefcg", "groppcg")
 
 
@@ -114,6 +114,7 @@ class _Attempt(Owner):
     ) -> None:
         self.objective, self.beta, self.control, self.history, self.watcher = objective, beta, control, history, watcher
         self.plan, self.impatient = plans[0], len(plans) > 1
+        self.share = 2 / 3 if self.impatient and plans[1].base else 1 / 5  # even a poor preconditioner beats plain CG
         self.failure: str | None = None
         self.final = self.interrupted = False  # final: no other plan could help
         self.tolerance = self.first = 0.0
@@ -173,7 +174,7 @@ class _Attempt(Owner):
         if iteration == 0:
             return
         due = self.impatient and iteration % PATIENCE == 0
-        if due and residual > self.history[-1 - PATIENCE] * self.tolerance ** (2 / 3):
+        if due and residual > self.history[-1 - PATIENCE] * self.tolerance**self.share:
             self.failure = f"the preconditioner stalled for {PATIENCE} iterations"
         if self.multilevel and self.multilevel.indefinite and ksp.getType() in NATURAL_NORM_METHODS:
             self.failure = f"the preconditioner is indefinite (found at iteration {len(self.history) - 1})"
