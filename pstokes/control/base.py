@@ -37,9 +37,14 @@ def create_base(method: str, model: Model, level: int, misfit: Misfit, beta: flo
         from pstokes.control.base_sparse import SparseBase
 
         base = SparseBase(misfit, model.problem.viscosity, beta, prefix)
+    return in_gauge(base, model, level, misfit)
+
+
+def in_gauge(inverse: Base, model: Model, level: int, misfit: Misfit) -> Base:
+    """From an inverse of Ĥ in the mean gauge to one in the misfit's. Collective."""
     if misfit.gamma_p and isinstance(misfit.pressure, CornerTerm):
-        return CornerBase(base, model.stokes(level), misfit.pressure, misfit.gamma_p)
-    return base
+        return CornerBase(inverse, model.stokes(level), misfit.pressure, misfit.gamma_p)
+    return inverse
 
 
 def mass_preconditioner(space: Space) -> Shell:

@@ -215,7 +215,7 @@ def _advice(objective: Objective, beta: float, plan: Plan) -> str:
     model = objective.model
     if plan.levels > 2 and plan.cycle == "newton":
         estimate = distance(model.problem, model.box.coarsened(plan.levels - 2), beta)
-        if estimate > GOOD_DISTANCE or model.problem.data is not None or model.problem.pressure_gauge == "corner":
+        if estimate > GOOD_DISTANCE or model.problem.data is not None:
             return (
                 f"; the base of {model.box.coarsened(plan.levels - 1)} cells is too coarse for the Newton step at "
                 f"beta = {beta:g}: use -cycle krylov, fewer -levels, or -cycle auto"

@@ -79,7 +79,13 @@ class State:
 
 
 class Objective(Owner):
-    """Every method is collective."""
+    """Every method is collective.
+
+    The coarser levels have the mean gauge whatever the problem's, since no coarse grid has the fine one's pressure at a
+    corner. The studies set `corner_on_every_level`, to build the paper's preconditioner instead.
+    """
+
+    corner_on_every_level = False
 
     def __init__(self, model: Model, given: Given) -> None:
         self.model, self.given = model, given
@@ -101,11 +107,12 @@ class Objective(Owner):
     def misfit(self, level: int = 0) -> Misfit:
         if level not in self._misfits:
             problem, points, (velocity, pressure) = self.model.problem, self.given.points, self.model.spaces(level)
+            corner = problem.pressure_gauge == "corner" and (level == 0 or self.corner_on_every_level)
             self._misfits[level] = Misfit(
                 problem.gamma_u,
                 FieldTerm(velocity) if points is None else self.keep(PointTerm(velocity, points)),
                 problem.gamma_p,
-                CornerTerm(pressure) if problem.pressure_gauge == "corner" else FieldTerm(pressure),
+                CornerTerm(pressure) if corner else FieldTerm(pressure),
             )
         return self._misfits[level]
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from pstokes.control.base import Base, create_base, mass_preconditioner
+from pstokes.control.base import Base, create_base, in_gauge, mass_preconditioner
 from pstokes.control.hessian import reduced_hessian
 from pstokes.control.objective import Objective
 from pstokes.control.plan import Plan
@@ -85,6 +85,18 @@ def krylov_steps(level: Level, residual: PETSc.Vec, out: PETSc.Vec) -> None:
     out.axpby(level.correction.dot(level.defect) / energy if energy > 0 else 0.0, length, level.correction)
 
 
+class _Cycle(Owner):
+    """K̂ of a level, on arrays."""
+
+    def __init__(self, level: Level) -> None:
+        self.level, self.residual, self.control = level, _vector(self, level), _vector(self, level)
+
+    def solve(self, residual: np.ndarray) -> np.ndarray:
+        self.residual.array[:] = residual
+        approximate_inverse(self.level, self.residual, self.control)
+        return self.control.array_r.copy()
+
+
 class Multilevel(Context):
     """The context of the shell PC, whose PETSc objects go to `owner`. Every method is collective."""
 
@@ -103,9 +115,14 @@ class Multilevel(Context):
                 level.cycle = plan.cycle
                 level.hessian = owner.keep(reduced_hessian(model.stokes(index), objective.misfit(index), beta))
                 level.defect, level.correction, level.product = (_vector(owner, level) for _ in range(3))
+        if plan.levels > 1 and model.problem.pressure_gauge == "corner" and not objective.corner_on_every_level:
+            inverse = owner.keep(in_gauge(_Cycle(self.levels[0]), model, 0, objective.misfit()))
+            self.finest = Level(self.levels[0].space, beta, base=inverse)
+        else:
+            self.finest = self.levels[0]
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, out: PETSc.Vec) -> None:
-        approximate_inverse(self.levels[0], residual, out)
+        approximate_inverse(self.finest, residual, out)
         # PETSc's CG notices only a change of sign, and so runs on for ever if all these products are negative.
         if self.plan.cycle == "newton" and self.plan.levels > 2 and out.dot(residual) < 0:
             self.indefinite = True

@@ -1,9 +1,9 @@
 """MINRES under PETSc's fieldsplit: multigrid on the velocity, and the mass matrix for the Schur complement.
 
-Two things keep the pressure as accurate as the velocity, which mixed and pressure control need. MINRES stops in the
-norm of this preconditioner, which is the error's in H¹ × L2 on every grid; a Euclidean residual weighs the pressure's
-error by h. And no pressure node is pinned, which would leave a near-constant mode that converges last and hides in
-the residual. The matrix stays singular, with a right-hand side in its range, and the mean is removed afterwards.
+Two things keep the pressure as accurate as the velocity, which mixed and pressure control need. No pressure node is
+pinned, which would leave a near-constant mode that converges last and hides in the residual. The matrix stays singular,
+with a right-hand side in its range, and the mean is removed afterwards. And MINRES stops in the norm of this
+preconditioner, which is equivalent to the error's in H¹ × L2 on every grid, as a Euclidean residual is not.
 """
 
 from __future__ import annotations

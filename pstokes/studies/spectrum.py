@@ -30,9 +30,10 @@ def extreme_eigenvalues(problem: Problem, settings: Settings, comm: MPI.Comm, wa
     problem = dataclasses.replace(problem, levels=2, cycle="v")
     with Case(problem, settings, comm) as case:
         objective, beta = case.discretise(), problem.betas(case.box)[0]
+        objective.corner_on_every_level = True
         model, space = case.model, case.model.spaces()[0]
         plan = choose_plans(problem, case.box, beta, len(model.grids))[0]
-        finest = Multilevel(case, objective, beta, plan).levels[0]
+        finest = Multilevel(case, objective, beta, plan).finest
         hessian = case.keep(reduced_hessian(model.stokes(), objective.misfit(), beta))
         noise = np.random.default_rng(comm.rank).standard_normal((space.components, *space.nodes.shape))
         dual = case.keep(wrap(comm, space.analyse(noise)))

@@ -35,7 +35,10 @@ def spectrum(figures: dict[int, float], weights: dict[str, Any], comm: MPI.Comm,
 
 
 def iterations(comm: MPI.Comm, quick: bool) -> Iterator[Row]:
-    """`newton` is the paper's method with the mean gauge, `corner` with the paper's gauge, and `krylov` our cycle."""
+    """`newton` is the paper's method with the mean gauge, `corner` with the paper's gauge, and `krylov` our cycle.
+
+    `corner` stops at two levels: an outlier of that gauge makes every Newton step indefinite, which PETSc's CG refuses.
+    """
     for (gamma_u, gamma_p, beta), counts in {**published.ITERATIONS, (1, 1e-3, 1e-7): ()}.items():
         theirs = dict(zip(published.ITERATION_COLUMNS, counts, strict=False))
         grids = [*product([64] if quick else [64, 128, 256], [1, 2, 3, 4])] + [(1024, 4)] * (not quick and not gamma_p)
@@ -49,7 +52,7 @@ def iterations(comm: MPI.Comm, quick: bool) -> Iterator[Row]:
             }
             count = partial(_count, comm, **row)
             row["paper"], row["newton"] = theirs.get((cells, levels)), count(cycle="newton")
-            row["corner"] = count(cycle="newton", pressure_gauge="corner") if gamma_p and not quick else None
+            row["corner"] = count(pressure_gauge="corner", cycle="v") if gamma_p and levels < 3 and not quick else None
             row["krylov"] = count(cycle="krylov") if levels > 2 and (not quick or row["newton"] == "nc") else None
             yield row
 
@@ -65,7 +68,7 @@ def errors(comm: MPI.Comm, quick: bool) -> Iterator[Row]:
 def times(comm: MPI.Comm, quick: bool) -> Iterator[Row]:
     """From the set-up to the final state, on all ranks."""
     runs = [("transform", 256, 1), ("transform", 256, 4)]
-    runs += [] if quick else [("direct", 256, 1), ("direct", 256, 4), ("transform", 1024, 1), ("transform", 1024, 6)]
+    runs += [] if quick else [("direct", 256, 1), ("direct", 256, 4), ("transform", 1024, 1), ("transform", 1024, 4)]
     for (solver, cells, levels), beta in product(runs, (1e-6, 1e-7)):
         start = time.perf_counter()
         outcome = _solve(comm, cells=cells, beta=beta, levels=levels, stokes_solver=solver)
@@ -93,7 +96,9 @@ def _solve(comm: MPI.Comm, **keywords: Any) -> Outcome:
     problem = Problem(**keywords)
     comm = _feeding(problem.cells, problem.levels or 1, comm)
     with Case(problem, Settings(), comm) as case, petsc_options.inserted(TOLERANCE, "", replace=False):
-        return minimise(case.discretise(), problem.beta)
+        objective = case.discretise()
+        objective.corner_on_every_level = True
+        return minimise(objective, problem.beta)
 
 
 def _feeding(cells: int, levels: int, comm: MPI.Comm) -> MPI.Comm:

@@ -43,6 +43,13 @@ def test_newton_on_too_coarse_a_base_says_what_to_change():
     assert solve(Problem(cells=32, levels=4, beta=1e-7)).gradient_norm < 1e-8
 
 
+@pytest.mark.parametrize("cycle", ["newton", "krylov"])
+def test_the_corner_gauge_costs_no_more_than_the_mean(cycle):
+    for weights in WEIGHTS[1:]:
+        mean, corner = (count(cells=64, levels=3, cycle=cycle, pressure_gauge=g, **weights) for g in ("mean", "corner"))
+        assert corner <= mean + 1
+
+
 def test_three_dimensions():
     assert solve(Problem(cells=(32, 32, 32), beta=1e-6, target_u="y*z, -x*z, x*y")).iterations <= 7
 

@@ -6,6 +6,7 @@ from reference import Reference
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 import pstokes
+from pstokes import petsc_options
 from pstokes.fem.fields import integrate
 
 
@@ -80,6 +81,16 @@ def test_cavity_stream_function():
     assert -stream[128] == pytest.approx(0.0589512, abs=2e-6)
     parabola = np.polyfit([-1, 0, 1], stream[stream.argmin() - 1 :][:3], 2)
     assert -np.polyval(parabola, np.roots(np.polyder(parabola)))[0] == pytest.approx(0.1000763, abs=2e-6)
+
+
+def test_a_loose_multigrid_solve_has_a_pressure_as_good_as_its_tolerance():
+    fields = []
+    for solver in ("transform", "multigrid"):
+        with model((64, 64), stokes_solver=solver) as ours, petsc_options.inserted({"ksp_rtol": 1e-6}, "stokes_"):
+            velocity, pressure = ours.spaces()
+            load = velocity.analyse(integrate(velocity.grid, 2, lambda p: [np.exp(p[1]) * p[0], p[0] * p[1]]))
+            fields.append(pressure.synthesise(ours.stokes().solve(load)[1]))
+    assert 1e-9 < np.linalg.norm(fields[1] - fields[0]) / np.linalg.norm(fields[0]) < 1e-5
 
 
 def test_multigrid_steps_do_not_grow():
