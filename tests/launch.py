@@ -43,8 +43,11 @@ def started(arguments, ranks=1, environment=None):
 
 def children(process):
     """The process ids of mpiexec's ranks."""
-    tasks = Path(f"/proc/{process.pid}/task").glob("*/children")
-    return [int(pid) for task in tasks for pid in task.read_text().split()]
+    found = []
+    for pid in filter(str.isdigit, os.listdir("/proc")):
+        with suppress(OSError):
+            found += [int(pid)] * (f"PPid:\t{process.pid}\n" in Path(f"/proc/{pid}/status").read_text())
+    return found
 
 
 def kill(process):

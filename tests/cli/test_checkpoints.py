@@ -11,7 +11,7 @@ from launch import ROOT, TIME_OUT, children, difference, finish, kill, run, solv
 
 import pstokes
 
-SLOW = ["-cells", 48, "-beta", 1e-8, "-levels", 1, "-output", "result.h5"]
+SLOW = ["-cells", 48, "-beta", 1e-9, "-levels", 1, "-output", "result.h5"]
 FIXTURE = ROOT / "tests/io/format-1.h5"
 
 
@@ -34,7 +34,7 @@ def test_stopped_on_two_ranks_and_restarted_on_three(number):
         assert f"stopped by {number.name}" in finish(process, 75).stderr
     assert pstokes.load("result.checkpoint.h5").iterations >= 5 and not Path("result.h5").exists()
     result = solved(*SLOW[:4], "-restart", "result.checkpoint.h5", ranks=3)
-    assert difference(result.control, pstokes.solve(pstokes.Problem(cells=48, beta=1e-8)).control) < 1e-7
+    assert difference(result.control, pstokes.solve(pstokes.Problem(cells=48, beta=1e-9)).control) < 1e-7
     assert sorted(os.listdir()) == ["result.h5", "result.xdmf"]
 
 
@@ -64,7 +64,7 @@ def test_restarts_from_the_output_a_coarser_grid_and_another_beta():
 
 
 def test_an_interrupted_sweep_keeps_its_finished_values():
-    sweep = [*SLOW, "-beta", "1e-3,1e-8"]
+    sweep = [*SLOW, "-beta", "1e-3,1e-9"]
     with started(["-m", "pstokes", *sweep]) as process:
         read_until(process, "result-1.h5")
         process.send_signal(signal.SIGUSR1)
