@@ -6,11 +6,13 @@ as plain bytes. So a serial h5py serves as well as a parallel one, no lock is ta
 
 from __future__ import annotations
 
+import ctypes
 import io
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 FORMAT_VERSION = 1
+LARGE_BLOCK = 2**23  # bytes, which are worth sending to the disk before the rest
 VECTORS, SCALARS = ("control", "velocity", "adjoint_velocity"), ("pressure", "adjoint_pressure")
 REQUIRED = (
     *("beta", "gamma_u", "gamma_p", "viscosity", "cells", "domain", "converged", "iterations", "levels", "cost"),
@@ -60,10 +63,15 @@ def write(
         offsets = offsets if comm is None else comm.bcast(offsets)
         with together(comm), reporting(path):
             descriptor = stack.enter_context(partial.open("r+b", buffering=0)).fileno()
+        background, flushes = stack.enter_context(ThreadPoolExecutor(1)), []
         for name, block in fields:
             with together(comm), reporting(path):
                 _write_block(descriptor, offsets[name], block)
+            if block.values.nbytes >= LARGE_BLOCK:
+                flushes.append(background.submit(os.fsync, descriptor))
         with together(comm), reporting(path):
+            for flush in flushes:
+                flush.result()
             os.fsync(descriptor)
 
 
@@ -134,6 +142,9 @@ def _write_frame(
             offsets[name] = h5py.h5d.create(file.id, name.encode(), h5py.h5t.NATIVE_DOUBLE, space, layout).get_offset()
     with path.open("r+b") as out:
         out.truncate(image.size)
+        # Reserving the room speeds up the writes. Where that fails, posix_fallocate would write the whole file instead.
+        with suppress(AttributeError):
+            ctypes.CDLL(None).fallocate64(out.fileno(), 0, ctypes.c_int64(0), ctypes.c_int64(image.size))
         for start, content in image.pieces:
             out.seek(start)
             out.write(content)
@@ -141,14 +152,11 @@ def _write_frame(
 
 
 def _write_block(descriptor: int, offset: int, block: Block) -> None:
-    runs = [(offset + 8 * start, run) for start, run in _runs(block)]
-    for place, run in runs:
-        content = run.data.cast("B")
+    for start, run in _runs(block):
+        content, place = run.data.cast("B"), offset + 8 * start
         while content:
             count = os.pwrite(descriptor, content, place)
             content, place = content[count:], place + count
-    if hasattr(os, "posix_fadvise"):  # which sets the disk to work, without waiting for it
-        os.posix_fadvise(descriptor, runs[0][0], place - runs[0][0], os.POSIX_FADV_DONTNEED)
 
 
 def _runs(block: Block) -> Iterator[tuple[int, np.ndarray]]:

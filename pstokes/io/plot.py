@@ -83,6 +83,11 @@ def draw_sweep(path: Path) -> Figure:
     axes.plot(table[:, 1], table[:, 2], "o-")
     if (table[:, 1:] > 0).all():
         axes.set(xscale="log", yscale="log")
+        for axis, values in zip((axes.xaxis, axes.yaxis), table.T[1:], strict=True):
+            if 4 < values.max() / values.min() < 50:  # powers of ten alone might leave one label
+                axis.get_major_locator().set_params(subs=(1, 2, 5))
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter("")
     axes.margins(0.2)
     axes.grid(which="both", alpha=0.25)
     axes.autoscale_view()
