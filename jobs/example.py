@@ -8,7 +8,7 @@ from mpi4py import MPI
 import pstokes
 
 
-def two_vortices(x, y):
+def two_vortices(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.sin(np.pi * x) ** 2 * np.cos(2 * np.pi * y), -np.sin(2 * np.pi * x) * np.sin(2 * np.pi * y) / 2
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections import deque
 from dataclasses import asdict
@@ -49,8 +50,8 @@ class Unused(list[str]):
     def __init__(self, settings: Settings, comm: MPI.Comm) -> None:
         super().__init__(name for name in settings.petsc if SOLVER_OPTION.fullmatch(name) and comm.rank == 0)
 
-    def warn(self, prefixes: tuple[str, ...] = ("",)) -> None:
-        for name in [name for name in self if name.startswith(prefixes) and not petsc_options.used(name)]:
+    def warn(self, pattern: str = "") -> None:
+        for name in [name for name in self if re.match(pattern, name) and not petsc_options.used(name)]:
             self.remove(name)
             print(f"pstokes: warning: the option -{name} is unused; is it misspelt?", file=sys.stderr, flush=True)
 
@@ -80,7 +81,8 @@ class ReportedRun(Run):
             self.say(labelled("restart", f"from {self.settings.restart}"))
 
     def planned(self) -> None:
-        self.unused.warn(("ksp_", "pc_"))  # now, so that a long run can be stopped and put right
+        # Now, so that a long run can be stopped and put right; but PETSc reads some options only as a solve ends.
+        self.unused.warn("pc_|ksp_(?!converged|view|final|plot|compute)")
 
     def iterated(self, iteration: int, residual: float) -> None:
         quiet = self.sweep or self.searching or any(name.startswith("ksp_monitor") for name in self.settings.petsc)

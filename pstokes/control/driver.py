@@ -14,7 +14,7 @@ from pstokes.control.hessian import reduced_hessian
 from pstokes.control.objective import Objective, State
 from pstokes.control.plan import GOOD_DISTANCE, Plan, choose_plans, distance
 from pstokes.control.preconditioner import set_preconditioner
-from pstokes.errors import NotConverged
+from pstokes.errors import InputError, NotConverged
 from pstokes.fem.shell import reason, wrap
 from pstokes.parallel import Owner
 from pstokes.timing import phase
@@ -144,7 +144,10 @@ class _Attempt(Owner):
 
     def _create_ksp(self, tighten: float, warm: bool) -> PETSc.KSP:
         model = self.objective.model
-        if PETSc.Options(model.prefix).getString("pc_type", "python") != "python":
+        kind = PETSc.Options(model.prefix).getString("pc_type", "python")
+        if kind not in ("python", "none", "ksp"):
+            raise InputError(f"-pc_type {kind}: the Hessian has no stored entries, so use none, ksp or the default")
+        if kind != "python":
             self.plan, self.impatient, self.final = Plan(), False, True
         ksp = self.keep(PETSc.KSP().create(model.comm))
         ksp.setOptionsPrefix(model.prefix)

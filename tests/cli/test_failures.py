@@ -23,6 +23,7 @@ BAD = {
     "-betta 1": "unknown option -betta; did you mean -beta",
     "-cells 8 8": "stray word",
     "-ksp_type nonsense": "PETSc cannot set up the outer solver",
+    "-pc_type jacobi": "no stored entries",
     "-output /proc/run.h5": "cannot write the output",
     "-target_u 'foo, 0'": "unknown name 'foo'",
     "-target_u 'x +, 0'": "character 4",

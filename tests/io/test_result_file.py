@@ -1,6 +1,9 @@
 """The result file, as later releases and ParaView's reader see it."""
 
+import errno
+import os
 import shlex
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +11,7 @@ import pytest
 from launch import difference, solved
 
 import pstokes
+from pstokes.io import hdf5
 
 FORMAT_1 = Path(__file__).with_name("format-1.h5")
 
@@ -19,6 +23,19 @@ def test_a_file_of_format_1_opens_whole_and_restarts():
     assert new.iterations <= 1 and set(old.keys()) <= set(new.keys())
     for name in ("control", "velocity", "pressure", "adjoint_velocity", "adjoint_pressure", "x", "y"):
         assert difference(new[name], old[name]) < 1e-8
+
+
+def test_a_flush_that_fails_in_the_background_keeps_the_earlier_file(monkeypatch):
+    def fsync(descriptor):
+        if threading.current_thread() is not threading.main_thread():
+            raise OSError(errno.EDQUOT, "Disk quota exceeded")
+
+    Path("run.h5").write_text("earlier")
+    monkeypatch.setattr(hdf5, "LARGE_BLOCK", 0)
+    monkeypatch.setattr(os, "fsync", fsync)
+    with pytest.raises(pstokes.WriteError, match="quota exceeded; the earlier file is kept"):
+        pstokes.load(FORMAT_1).save("run.h5")
+    assert os.listdir() == ["run.h5"] and Path("run.h5").read_text() == "earlier"
 
 
 @pytest.mark.parametrize(
