@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from pstokes import __version__
 from pstokes.api.case import Case
-from pstokes.api.result import Result, write
+from pstokes.api.result import Result
 from pstokes.control.driver import Outcome
 from pstokes.fem.fields import WallData
 from pstokes.fem.grid import kronecker
@@ -57,8 +57,9 @@ class Contents:
         functions["target_pressure"] = given.pressure_target
         self.functions = {name: function for name, function in functions.items() if function is not None}
         vertices, nodes = (self.grid.layouts[degree].counts[::-1] for degree in (1, 2))
-        self.shapes = {name: vertices if name.endswith("pressure") else (*nodes, box.dim) for name in self.functions}
-        self.shapes = {"pressure": vertices, "nodal_pressure": nodes} | self.shapes  # the small fields are written last
+        # In the order of writing, which ends with small fields so that little is left to flush.
+        self.shapes: dict[str, tuple[int, ...]] = {"pressure": vertices, "nodal_pressure": nodes}
+        self.shapes |= {name: vertices if name.endswith("pressure") else (*nodes, box.dim) for name in self.functions}
 
     def result(self, path: Path | None = None) -> Result:
         """Compute the fields, and write each to `path` as soon as it is ready. Collective."""
@@ -73,16 +74,17 @@ class Contents:
         if path is None:
             return Result(self.attributes, self.arrays, dict(computed()), self.case.comm)
         with phase("write"):
-            write(path, self.attributes, self.arrays, self.shapes, computed(), self.case.comm)
+            hdf5.write(path, self.attributes, self.arrays, self.shapes, computed(), self.case.comm)
         return Result(self.attributes, self.arrays, fields, self.case.comm)
 
     def _field(self, name: str, earlier: dict[str, Block]) -> Block:
         velocity, pressure = self.case.model.spaces()
-        space = pressure if name.endswith("pressure") and name != "nodal_pressure" else velocity
         if name == "nodal_pressure":
+            space = velocity
             factors = [line.interpolation(1) for line in self.grid.lines]
             values = kronecker(factors, earlier["pressure"].values[None], pressure.nodes, velocity.nodes)
         else:
+            space = pressure if name.endswith("pressure") else velocity
             values = space.synthesise(self.functions[name])
         # The transforms leave rounding on the walls, where the values are known.
         if name == "velocity":

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pstokes.errors import InputError
-from pstokes.io import hdf5, xdmf
+from pstokes.io import hdf5
 from pstokes.io.hdf5 import Block
-from pstokes.parallel import together
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -102,22 +100,7 @@ class Result:
         if path.suffix == ".xdmf":
             raise InputError(f"cannot write the result to {path}: that is the name of its companion file; use .h5")
         shapes = {name: block.shape for name, block in self._fields.items()}
-        write(path, self.attributes, self._arrays, shapes, self._fields.items(), self._comm)
-
-
-def write(
-    path: Path,
-    attributes: Mapping[str, Any],
-    arrays: Mapping[str, np.ndarray],
-    shapes: Mapping[str, tuple[int, ...]],
-    fields: Iterable[tuple[str, Block]],
-    comm: MPI.Comm | None,
-) -> None:
-    """A result file and its companion. Collective."""
-    hdf5.write(path, attributes, arrays, shapes, fields, comm)
-    with together(comm):
-        if comm is None or comm.rank == 0:
-            xdmf.write(path, shapes)
+        hdf5.write(path, self.attributes, self._arrays, shapes, self._fields.items(), self._comm)
 
 
 def load(path: str | os.PathLike[str]) -> Result:

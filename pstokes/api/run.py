@@ -35,7 +35,6 @@ class Run(Watcher):
         """Solve for each β, write its file if there is an output, and yield its result."""
         restart = self.settings.restart
         with Case(self.problem, self.settings, self.comm, self.prefix) as self.case:
-            self.box = self.case.box
             earlier = {} if restart is None else self.case.check_restart(restart)
             objective = self.case.discretise()
             guess = None if restart is None else self.case.read_control(restart)

@@ -115,7 +115,8 @@ class Multilevel(Context):
                 level.cycle = plan.cycle
                 level.hessian = owner.keep(reduced_hessian(model.stokes(index), objective.misfit(index), beta))
                 level.defect, level.correction, level.product = (_vector(owner, level) for _ in range(3))
-        if plan.levels > 1 and model.problem.pressure_gauge == "corner" and not objective.corner_on_every_level:
+        corner = model.problem.gamma_p > 0 and model.problem.pressure_gauge == "corner"
+        if corner and plan.levels > 1 and not objective.corner_on_every_level:
             inverse = owner.keep(in_gauge(_Cycle(self.levels[0]), model, 0, objective.misfit()))
             self.finest = Level(self.levels[0].space, beta, base=inverse)
         else:

@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pstokes.errors import InputError
+from pstokes.io import xdmf
 from pstokes.io.atomic import replacing, reporting
 from pstokes.parallel import together
 
@@ -51,14 +52,15 @@ def write(
     fields: Iterable[tuple[str, Block]],
     comm: MPI.Comm | None,
 ) -> None:
-    """Write rank 0's attributes and arrays, and every rank's block of each field in `shapes`. Collective.
+    """Write rank 0's attributes and arrays, every rank's block of each field, and the companion file. Collective.
 
     If `fields` computes them as it goes, the disk takes one field while the ranks work on the next.
     """
+    root = comm is None or comm.rank == 0
     with replacing(path, comm) as partial, ExitStack() as stack:
         offsets: dict[str, int] = {}
         with together(comm), reporting(path):
-            if comm is None or comm.rank == 0:
+            if root:
                 offsets = _write_frame(partial, attributes, arrays, shapes)
         offsets = offsets if comm is None else comm.bcast(offsets)
         with together(comm), reporting(path):
@@ -73,6 +75,9 @@ def write(
             for flush in flushes:
                 flush.result()
             os.fsync(descriptor)
+    with together(comm):
+        if root:
+            xdmf.write(path, shapes)
 
 
 @contextmanager

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 import numpy as np
 
@@ -64,7 +63,11 @@ class Capacitance(ABC):
                 np.multiply(self.factors[axis, c], along, out=faces[axis, c])
         return out
 
-    def _iterate(self, apply: Callable[[np.ndarray], np.ndarray], residual: np.ndarray) -> np.ndarray:
+    @abstractmethod
+    def _apply(self, vector: np.ndarray) -> np.ndarray:
+        """The matrix on which CG runs. Collective."""
+
+    def _iterate(self, residual: np.ndarray) -> np.ndarray:
         """CG, with step lengths of its own for each parity. In 3D the matrix is singular, hence `project`."""
         walls, forces = self.walls, np.zeros_like(residual)
         direction = self.opposite.solve(walls.project(residual))
@@ -73,7 +76,7 @@ class Capacitance(ABC):
         for _ in range(MOST_STEPS):
             if not energy.sum() > goal:
                 return forces
-            product = apply(direction)
+            product = self._apply(direction)
             length = energy * reciprocal(walls.dot(direction, product))
             forces += length * direction
             residual -= length * product
@@ -114,7 +117,7 @@ class PlaneCapacitance(Capacitance):
         slip = slip * self.exists
         reduced = slip + self._cross(self.opposite.solve(slip), onto=0)
         reduced[:, self.walls.segments[1]] = 0
-        forces = self._iterate(self._apply, reduced)
+        forces = self._iterate(reduced)
         slip[:, self.walls.segments[0]] = 0
         return forces + self.opposite.solve(slip + self._cross(forces, onto=1))
 
@@ -141,7 +144,7 @@ class SpaceCapacitance(Capacitance):
         }
 
     def solve(self, slip: np.ndarray) -> np.ndarray:
-        return self._iterate(self._apply, slip * self.exists)
+        return self._iterate(slip * self.exists)
 
     def _apply(self, vector: np.ndarray) -> np.ndarray:
         """T F Tᵀ μ. Collective."""

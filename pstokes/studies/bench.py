@@ -43,13 +43,14 @@ def measure(problem: Problem, settings: Settings, comm: MPI.Comm, start_up: floa
     (about,) = (result.attributes for result in run.results())
     seconds, phases = start_up + run.seconds(), {"start-up": start_up, **{p: timing.seconds[p] for p in PHASES}}
     peak = comm.allreduce(machine.peak_memory(), op=max)
+    unknowns = problem.box().unknowns
     # The unit needs a whole field on one rank, which a large run may not have room for.
-    fits = comm.rank == 0 and 40 * run.box.unknowns < machine.node_memory()
+    fits = comm.rank == 0 and 40 * unknowns < machine.node_memory()
     unit = comm.bcast(transform_unit(about["cells"]) if fits else float("nan"))
     return {
         "solver": problem.stokes_solver,
         "cells": "x".join(map(str, about["cells"])),
-        "unknowns": run.box.unknowns,
+        "unknowns": unknowns,
         "ranks": comm.size,
         "levels": about["levels"],
         "iterations": about["iterations"],
