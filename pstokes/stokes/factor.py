@@ -35,7 +35,10 @@ class Factorisation(Owner):
         if PETSc.Sys.hasExternalPackage("mumps"):
             pc.setType(PETSc.PC.Type.CHOLESKY)
             pc.setFactorSolverType("mumps")
-            defaults = {"mat_mumps_icntl_14": 200}  # room for the pivots that a saddle point delays
+            defaults = {
+                "mat_mumps_icntl_14": 200,  # room for the pivots that a saddle point delays
+                "mat_mumps_icntl_12": 1,  # the usual ordering: on one rank MUMPS may choose a far slower one
+            }
         elif not petsc_options.given(prefix + "pc_type"):
             with event("Factorise"):
                 set_shell_pc(pc, Shell(self.keep(_SuperLU(comm, matrix, name)).solve))
