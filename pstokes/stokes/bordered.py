@@ -4,7 +4,8 @@
 
 So x solves a system of a surface's size, with the symmetric matrix K = GSGᵀ − D. Each border knows the inverse of its
 block of K for a fluid that no wall holds. What the walls add is of low rank, or nearly so. The symmetric rank-one
-method learns it from its own steps, and keeps it, so that later solves take only a step or two.
+method learns it from its own steps, and keeps it, so that later solves take only a step or two. In a long box
+the walls can change K a millionfold, so a step is shortened where it would make the residual grow.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +26,7 @@ from pstokes.stokes.nodal_rows import by_parts, nodal_rows
 TOLERANCE = 1e-12
 ROUGHEST = 1e-8  # of the box's solves, whose errors the method would else learn
 MOST_STEPS = 2000
+GROWTH = 4  # the most by which a step may exceed the residual that it is to remove, in energy
 MOST_KEPT = 600  # updates that outlive their solve. In 2D all that matter are fewer; in 3D more save few steps.
 
 Map = Callable[[np.ndarray], np.ndarray]
@@ -44,6 +47,14 @@ class Border:
     signs: np.ndarray
 
 
+class Step(NamedTuple):
+    """The `share` of the last step that is to be taken, the norm in energy of the residual then, and the next step."""
+
+    share: float
+    norm: float
+    direction: np.ndarray
+
+
 class LearnedInverse:
     """H ≈ K⁻¹, which starts from the borders' own inverses. It lives on rank 0."""
 
@@ -51,29 +62,40 @@ class LearnedInverse:
         self.signs = signs
         self.vectors: np.ndarray = np.empty((MOST_KEPT + MOST_STEPS, len(signs)), dtype)
         self.factors = np.zeros(0)  # H has the further terms factor · vector ⊗ vector
-        self.last: tuple[np.ndarray, np.ndarray] | None = None  # a residual, and its product with those inverses
+        self.residual = self.weighed = self.step = np.zeros(0)  # r, its product with those inverses, and Hr
 
-    def start(self) -> None:
-        """Before the first step of a solve."""
-        self.factors, self.last = self.factors[:MOST_KEPT], None
+    def start(self, residual: np.ndarray, weighed: np.ndarray) -> Step:
+        """The first step of a solve, given r's product with those inverses."""
+        self.factors = self.factors[:MOST_KEPT]
+        self.residual, self.weighed, self.step = residual, weighed, self._apply(residual, weighed)
+        return Step(0, _norm(residual, weighed), self.step)
 
-    def step(self, residual: np.ndarray, weighed: np.ndarray, goal: float) -> tuple[np.ndarray, float]:
-        """Hr and r's norm in energy, given r's product with those inverses.
-
-        Unless the norm meets the goal, H first learns from the step that left r.
-        """
-        norm, known = _norm(residual, weighed), self.vectors[: len(self.factors)]
-        step = self.signs * weighed + (self.factors * (known @ residual)) @ known
-        if self.last and norm > goal:
-            change, weighed_change = self.last[0] - residual, self.last[1] - weighed
-            overlap, reach = step @ change, step @ self.last[0]
+    def advance(self, left: np.ndarray, weighed: np.ndarray, goal: float) -> Step:
+        """Given the residual that the whole of the last step would leave. Unless the goal is met, H learns from it."""
+        change, weighed_change = self.residual - left, self.weighed - weighed
+        before, after = _norm(self.residual, self.weighed), _norm(left, weighed)
+        size = _norm(change, weighed_change)
+        share = 1.0 if size <= GROWTH * before else before / size
+        error = step = self._apply(left, weighed)  # s − HKs, for the last step s
+        if after > goal:
+            overlap, reach = error @ change, error @ self.residual
             # A small overlap would blow up rounding. A small reach would make H singular, and all further steps zero.
-            if abs(overlap) > 1e-6 * norm * _norm(change, weighed_change) and abs(reach) > 1e-4 * abs(overlap):
-                self.vectors[len(known)] = step / norm
-                self.factors = np.append(self.factors, norm**2 / overlap)
-                step = step * (reach / overlap)
-        self.last = residual, weighed
-        return step, norm
+            least_overlap = 1e-6 * min(after * size, abs(error) @ abs(change))
+            least_reach = 1e-4 * min(abs(overlap), abs(error) @ abs(self.residual))
+            if abs(overlap) > least_overlap and abs(reach) > least_reach:
+                self.vectors[len(self.factors)] = error / after
+                self.factors = np.append(self.factors, after**2 / overlap)
+                step = error * (reach / overlap)
+                self.step = self.step + step
+        self.residual, self.weighed, self.step = (
+            share * new + (1 - share) * old
+            for new, old in ((left, self.residual), (weighed, self.weighed), (step, self.step))
+        )
+        return Step(share, _norm(self.residual, self.weighed), self.step)
+
+    def _apply(self, residual: np.ndarray, weighed: np.ndarray) -> np.ndarray:
+        known = self.vectors[: len(self.factors)]
+        return self.signs * weighed + (self.factors * (known @ residual)) @ known
 
 
 class Bordered:
@@ -103,21 +125,22 @@ class Bordered:
         unknowns: np.ndarray = np.zeros(len(values), self.dtype)
         u, p = self.box.solve(load, source, min(tolerance, ROUGHEST))
         self.solves += 1
-        if self.inverse:
-            self.inverse.start()
         with event("StokesBorder"):
             residual = self.ranks.sum(self.on_velocity(u) + self.on_pressure(p)) - values
-            step, first = self._step(residual, 0)
-            norm, limit = first, self.steps + MOST_STEPS
-            while math.isfinite(norm) and norm > tolerance * first:
-                if self.steps == limit:
-                    raise NotConverged(f"{self.name} failed after {MOST_STEPS} steps, at {norm / first:.1e}")
+            _, first, step = self._step(residual, None)
+            norm, begun = first, self.steps
+            while not norm <= tolerance * first < math.inf:
+                if self.steps == begun + MOST_STEPS or not math.isfinite(norm):
+                    state = f"at {norm / first:.1e}" if math.isfinite(norm) else "since its residual is not finite"
+                    raise NotConverged(f"{self.name} failed after {self.steps - begun} steps, {state}")
                 du, dp, product = self._multiply(step, min(tolerance * first / norm, ROUGHEST))
+                share, norm, following = self._step(residual - product, tolerance * first)
+                if share != 1:
+                    du, dp, step, product = share * du, share * dp, share * step, share * product
                 u -= du
                 p -= dp
                 unknowns += step
-                residual = residual - product
-                step, norm = self._step(residual, tolerance * first)
+                residual, step = residual - product, following
                 self.steps += 1
         return u, p, unknowns
 
@@ -133,19 +156,21 @@ class Bordered:
             product[part] -= border.block(x[part])
         return u, p, self.ranks.sum(product if self.coupling is None else product - self.coupling @ x)
 
-    def _step(self, residual: np.ndarray, goal: float) -> tuple[np.ndarray, float]:
+    def _step(self, residual: np.ndarray, goal: float | None) -> Step:
+        """Rank 0's, on every rank. The first of a solve has no goal yet."""
         terms = [
             by_parts(border.inverse, residual[part]) for border, part in zip(self.borders, self.parts, strict=True)
         ]
         weighed = self.ranks.sum(np.concatenate(terms))
-        both = (
-            np.append(*self.inverse.step(residual, weighed, goal))
-            if self.inverse
-            else np.empty(len(residual) + 1, self.dtype)
-        )
-        self.ranks.comm.Bcast(both)
-        return both[:-1], float(both[-1].real)
+        packed: np.ndarray = np.empty(2 + len(residual), self.dtype)
+        if self.inverse:
+            step = (
+                self.inverse.start(residual, weighed) if goal is None else self.inverse.advance(residual, weighed, goal)
+            )
+            packed[:2], packed[2:] = step[:2], step.direction
+        self.ranks.comm.Bcast(packed)
+        return Step(float(packed[0].real), float(packed[1].real), packed[2:])
 
 
 def _norm(residual: np.ndarray, weighed: np.ndarray) -> float:
-    return math.sqrt(max(np.vdot(residual, weighed).real, 0))
+    return math.sqrt(abs(np.vdot(residual, weighed).real))

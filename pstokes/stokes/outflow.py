@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import reduce
+from itertools import groupby
 
 import numpy as np
 from petsc4py import PETSc
@@ -50,26 +51,6 @@ class Opening:
         )
         self.gradient = -self._rows([factor.T for factor in grid.derivatives()[axis]], 1)
 
-    def flexibility(self, slipping: TransformStokes) -> np.ndarray:
-        """The inverse of the wall's stiffness if all other walls slip: a block for each wave number. Collective.
-
-        The wave numbers do not meet, so one solve gives a column of every block.
-        """
-        resistance, gradient = (
-            nodal_rows(slipping.velocity, self.resistance),
-            nodal_rows(slipping.pressure, self.gradient),
-        )
-        exists = reduce(np.kron, [np.moveaxis(m.exists, 1, -1).reshape(-1, 2) for m in self.modes[::-1]])
-        size = exists.shape[1]
-        blocks = np.empty((len(exists), size, size))
-        for column in range(size):
-            b = self.synthesise(exists * np.eye(size)[column])
-            u, p = slipping.solve(resistance.load(b), gradient.load(b))
-            reaction = self.resistance @ (self.trace.T @ b) - resistance(u) - gradient(p)
-            blocks[:, :, column] = self.analyse(self.grid.ranks.sum(reaction))
-        blocks[:, range(size), range(size)] += ~exists
-        return np.linalg.inv(blocks + blocks.swapaxes(1, 2)) * 2
-
     def analyse(self, load: np.ndarray) -> np.ndarray:
         """From loads on the nodes to their sums against the wall's modes, as (wave number, branch)."""
         array = load.reshape([m.nodal_shape[2] for m in self.modes[::-1]])
@@ -99,6 +80,63 @@ class Opening:
         return lines.product(parts).tocsr()
 
 
+class Flexibility:
+    """The inverse of the stiffness of one axis's outflows, as a block for each wave number. Creating it is collective.
+
+    The wave numbers do not meet if the side walls slip. The flow that is uniform from one side wall to the other then
+    lacks their friction, which in a long channel is nearly all of its stiffness. A drag stands in for that.
+    """
+
+    def __init__(self, velocity: Space, pressure: Space, physics: Physics, openings: list[Opening]) -> None:
+        self.openings, first, sides = openings, openings[0], velocity.grid.box.sides
+        exists = reduce(np.kron, [np.moveaxis(m.exists, 1, -1).reshape(-1, 2) for m in first.modes[::-1]])
+        self.exists = np.tile(exists, len(openings))
+        walls = tuple(kind if wall // 2 == first.axis else "slip" for wall, kind in enumerate(physics.closed().walls))
+        holding = [sum(physics.holds(a, side, first.axis) for side in (0, 1)) for a in first.tangents]
+        # Poiseuille's flow has the drag 12ν/w² between two walls, and 3ν/w² beside one. With none, a solid may be all
+        # that keeps the fluid from sliding.
+        drag = sum(3 * count**2 / sides[a] ** 2 for count, a in zip(holding, first.tangents, strict=True))
+        drag = physics.viscosity * (drag or 1 / max(sides) ** 2)
+        uniform = np.zeros([m.shape[0] * m.shape[2] for m in first.modes[::-1]], dtype=bool)
+        uniform.flat[0] = True
+        for index in np.flatnonzero(holding[::-1]):
+            np.moveaxis(uniform, index, 0)[0] = True
+        slipping, rubbing = (
+            self._stiffness(velocity, pressure, replace(physics, walls=walls, drag=physics.drag + extra), extra)
+            for extra in (0, drag)
+        )
+        self.blocks = np.linalg.inv(np.where(uniform.reshape(-1, 1, 1), rubbing, slipping))
+
+    def __call__(self, loads: list[np.ndarray]) -> list[np.ndarray]:
+        """About the b of loads on each opening's moving nodes."""
+        sums = []
+        for opening, part in zip(self.openings, loads, strict=True):
+            load = np.zeros(opening.moves.size)
+            load[opening.moves] = part
+            sums.append(opening.analyse(load))
+        amplitudes = np.split(np.einsum("kab,kb->ka", self.blocks, np.hstack(sums)), len(sums), axis=1)
+        return [o.synthesise(part)[o.moves] for o, part in zip(self.openings, amplitudes, strict=True)]
+
+    def _stiffness(self, velocity: Space, pressure: Space, physics: Physics, extra: float) -> np.ndarray:
+        """One solve gives a column of every block. `physics` has an `extra` drag, which the openings lack."""
+        openings, size = self.openings, self.exists.shape[1]
+        trace = sparse.vstack([o.trace for o in openings], "csr")
+        rows = sparse.vstack([o.resistance + extra * o.mass for o in openings], "csr")
+        resistance = nodal_rows(velocity, rows)
+        gradient = nodal_rows(pressure, sparse.vstack([o.gradient for o in openings], "csr"))
+        blocks = np.empty((len(self.exists), size, size))
+        with TransformStokes(velocity, pressure, physics, "") as box:
+            for column in range(size):
+                amplitudes = np.split(self.exists * np.eye(size)[column], len(openings), axis=1)
+                b = np.concatenate([o.synthesise(part) for o, part in zip(openings, amplitudes, strict=True)])
+                u, p = box.solve(resistance.load(b), gradient.load(b))
+                reaction = velocity.grid.ranks.sum(rows @ (trace.T @ b) - resistance(u) - gradient(p))
+                reactions = zip(openings, np.split(reaction, len(openings)), strict=True)
+                blocks[:, :, column] = np.hstack([o.analyse(part) for o, part in reactions])
+        blocks[:, range(size), range(size)] += ~self.exists
+        return (blocks + blocks.swapaxes(1, 2)) / 2
+
+
 class Outflow:
     """The border of all outflows. Its unknowns are b, wall after wall, and last the pressure's level.
 
@@ -110,9 +148,8 @@ class Outflow:
         real = physics.with_size_of(spin)  # for the inverse
         walls = [divmod(wall, 2) for wall, kind in enumerate(physics.walls) if kind == "outflow"]
         self.openings = [Opening(grid, real, *wall) for wall in walls]
-        with TransformStokes(velocity, pressure, replace(real, walls=("slip",) * 2 * grid.dim), "") as slipping:
-            by_axis = {opening.axis: opening for opening in self.openings}
-            self.flexibilities = {axis: opening.flexibility(slipping) for axis, opening in by_axis.items()}
+        by_axis = groupby(self.openings, lambda opening: opening.axis)
+        self.flexibilities = [Flexibility(velocity, pressure, real, list(openings)) for _, openings in by_axis]
         by_wall = [[rows[o.moves] for rows in (o.trace, o.mass, o.resistance, o.gradient)] for o in self.openings]
         by_wall.append([sparse.csr_matrix((1, rows.shape[1])) for rows in by_wall[0]])  # the level's
         self.trace, mass, resistance, gradient = (sparse.vstack(rows, "csr") for rows in zip(*by_wall, strict=True))
@@ -143,14 +180,9 @@ class Outflow:
         return np.append(self._velocities(residual[:-1]), self.level_stiffness * residual[-1])
 
     def _velocities(self, loads: np.ndarray) -> np.ndarray:
-        """About the b of these loads, wall by wall."""
-        parts, ends = [], np.cumsum([opening.moves.sum() for opening in self.openings])
-        for opening, part in zip(self.openings, np.split(loads, ends[:-1]), strict=True):
-            load = np.zeros(opening.moves.size)
-            load[opening.moves] = part
-            amplitudes = np.einsum("kab,kb->ka", self.flexibilities[opening.axis], opening.analyse(load))
-            parts.append(opening.synthesise(amplitudes)[opening.moves])
-        return np.concatenate(parts)
+        """About the b of these loads, axis by axis."""
+        parts = iter(np.split(loads, np.cumsum([opening.moves.sum() for opening in self.openings])[:-1]))
+        return np.concatenate([b for axis in self.flexibilities for b in axis([next(parts) for _ in axis.openings])])
 
 
 class OutflowStokes(Owner):

@@ -9,6 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import pstokes
+from pstokes.stokes import bordered
+from pstokes.stokes.create import create_stokes
 
 KINDS = {"f": "fixed", "s": "slip", "o": "outflow"}
 CHANNEL = {"domain": (0, 2, 0, 1), "wall_u": "4*y*(1-y), 0"}
@@ -54,14 +56,16 @@ OPTIMA = [
 
 def natural_flow(cells, domain, drag, letters, load, source):
     """By the reference's matrices, with the outflows' nodes left free."""
-    reference = Reference(cells, domain, 0.3, drag)
+    reference = Reference(cells, domain, 0.3)
     held = np.zeros((len(cells), reference.count(2)), dtype=bool)
     for wall, letter in enumerate(letters):
         held[{"f": slice(None), "s": wall // 2, "o": slice(0)}[letter]] |= reference.on_wall[wall]
-    free, velocity = ~held.ravel(), np.zeros(held.size)
-    divergence = reference.B[:, free]
-    matrix = sparse.bmat([[reference.A[free][:, free], divergence.T], [divergence, None]], "csc")
-    velocity[free], pressure = np.split(spsolve(matrix, np.r_[load[free], source]), [free.sum()])
+    free, velocity = ~held.ravel(), np.zeros(held.size, np.result_type(drag, float))
+    resistance, divergence = (reference.A + drag * reference.M)[free][:, free], reference.B[:, free]
+    matrix, right = sparse.bmat([[resistance, divergence.T], [divergence, None]], "csc"), np.r_[load[free], source]
+    solution = spsolve(matrix, right)
+    solution += spsolve(matrix, right - matrix @ solution)  # a long box loses digits
+    velocity[free], pressure = np.split(solution, [free.sum()])
     return velocity, pressure
 
 
@@ -127,3 +131,50 @@ def test_later_solves_take_two_steps():
             stokes.solve(space.analyse(own(space, random(space, seed))))
             steps.append(stokes.bordered.steps)
     assert steps[0] < 15 and steps[-1] - steps[-2] <= 2
+
+
+def check_long_boxes():
+    for cells, sides, letters, spin in (
+        ((8, 8), (1000, 1), "foff", 0),
+        ((64, 2), (1000, 1), "ooff", 0),
+        ((8, 4), (1000, 1), "oofs", 1e-3),
+        ((60, 2), (1000, 1), "ffoo", 0),
+        ((60, 2), (0.1, 1e-4), "fofo", 0),
+        ((4, 2, 2), (1000, 1, 1), "foffff", 0),
+        ((4, 4, 2), (1000, 1000, 1), "oofoff", 0.1),
+    ):
+        domain = np.column_stack([np.zeros(len(sides)), sides]).ravel().tolist()
+        with model(cells, domain, viscosity=0.3, walls=[KINDS[letter] for letter in letters]) as ours:
+            spaces = ours.spaces()
+            load = random(spaces[0], 0)
+            with create_stokes("transform", *spaces, ours.physics, "", (), None, spin) as stokes:
+                flow = stokes.solve(spaces[0].analyse(own(spaces[0], load)) + (0j if spin else 0))
+                assert stokes.bordered.steps < 60, letters
+            expected = natural_flow(cells, domain, 1j * spin, letters, load, 0 * random(spaces[1], 0))
+            for space, field, theirs in zip(spaces, flow, expected, strict=True):
+                assert difference(whole(space, space.synthesise(field.real.copy())), theirs.real) < 1e-8, letters
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_boxes_a_thousand_times_as_long_as_wide(ranks):
+    on_ranks(ranks, check_long_boxes)
+
+
+@pytest.mark.parametrize(("length", "width", "speed", "viscosity"), [(50, 1, 1, 1), (5e-3, 1e-4, 1e-3, 1e-3)])
+def test_a_long_channel_has_poiseuilles_flow(length, width, speed, viscosity):
+    channel = {"domain": (0, length, 0, width), "wall_u": f"{4 * speed / width**2}*y*({width}-y), 0", "cells": 8}
+    problem = pstokes.Problem(**channel, viscosity=viscosity, walls="fixed,outflow,fixed,fixed", control_region=0)
+    result = pstokes.solve(problem)
+    assert difference(result.velocity[..., 0].T, 4 * speed * result.y * (width - result.y) / width**2) < 1e-9
+    assert difference(result.nodal_pressure, 8 * viscosity * speed / width**2 * (length - result.x)) < 1e-9
+
+
+def test_a_solve_that_fails_says_so(monkeypatch):
+    with model((8, 4), walls="fixed,outflow,fixed,fixed") as ours:
+        space = ours.spaces()[0]
+        load = space.analyse(own(space, random(space, 0)))
+        with np.errstate(all="ignore"), pytest.raises(pstokes.NotConverged, match="not finite"):
+            ours.stokes().solve(1e200 * load)
+        monkeypatch.setattr(bordered, "MOST_STEPS", 2)
+        with pytest.raises(pstokes.NotConverged, match="the outflow's solver on 8 x 4 cells failed after 2 steps"):
+            ours.stokes().solve(load)
