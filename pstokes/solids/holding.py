@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 from mpi4py import MPI
 from scipy import linalg, sparse
 
+from pstokes.errors import NotConverged
 from pstokes.problem.physics import Physics
 from pstokes.runtime.parallel import together
 from pstokes.solids.green import mobility
@@ -16,6 +18,7 @@ from pstokes.solids.solid import Solid
 # Every row has this much compliance besides, in units of a cell's own, since a few depend on others. From 1e-8 to 1e-6
 # it changes no force by 1e-5; at 1e-3 the fluid leaks, by 0.3% of a disc's force.
 TRACE = 1e-7
+SLENDER = 30  # in a box that is more times as long as wide, the fluxes get less of it, so that under 1e-4 leaks
 # By dimension, a block's most rows and its most cells along an axis, which bound its matrix and its Green's table, and
 # the cells by which it reaches into its neighbours. On a disc or a sphere, eight blocks take twice the steps of one.
 MOST_ROWS, WIDEST, OVERLAP = {2: 2000, 3: 2200}, {2: 300, 3: 36}, {2: 6, 3: 1.5}
@@ -31,8 +34,11 @@ class Compliance:
     def __init__(self, solid: Solid, physics: Physics) -> None:
         box, constraints = solid.grid.box, solid.constraints
         h, volume, areas = min(box.spacing), math.prod(box.spacing), np.zeros(len(constraints.kinks))
-        self.own = constraints.kinks / physics.viscosity
-        self.own += TRACE * volume / (physics.viscosity + physics.drag * h * max(box.sides))
+        # Along a channel, the pressure and the area through which it drives a leak both grow with the length.
+        trace = np.full(len(areas), TRACE * volume / (physics.viscosity + physics.drag * h * max(box.sides)))
+        for fluxes in (constraints.across, slice(constraints.across.stop, None)):
+            trace[fluxes] *= min(SLENDER * min(box.sides) / max(box.sides), 1) ** 2
+        self.own = constraints.kinks / physics.viscosity + trace
         areas[constraints.across] = constraints.pieces.areas
         leaks = sparse.diags(areas) @ solid.parts.holding[:, solid.regions.closed]
         totals = np.maximum(abs(leaks).T @ np.ones(len(areas)), volume / h)
@@ -62,7 +68,7 @@ class Holding:
         with together(comm):
             for (block, weights), matrix in zip(mine, matrices, strict=False):
                 matrix += compliance.matrix(block).toarray()
-                self.blocks.append((block, weights, linalg.cholesky(matrix.T, overwrite_a=True, check_finite=False)))
+                self.blocks.append((block, weights, _factor(matrix, compliance.own[block])))
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         """This rank's terms of about K⁻¹r."""
@@ -70,6 +76,15 @@ class Holding:
         for block, weights, factor in self.blocks:
             out[block] += weights * solve(factor, solve(factor, weights * residual[block], trans=1))
         return out
+
+
+def _factor(matrix: np.ndarray, compliances: np.ndarray) -> np.ndarray:
+    """Cholesky's. Where rounding outweighs the compliance of dependent rows, they get more of it here."""
+    for times in 10.0 ** np.arange(1, 9):
+        with suppress(linalg.LinAlgError):
+            return linalg.cholesky(matrix.T, check_finite=False)
+        matrix[np.diag_indices(len(matrix))] += times * compliances.min()
+    raise NotConverged("the solids' matrix is singular to rounding: try cells that are nearer to squares")
 
 
 def _mobility(solid: Solid, physics: Physics, block: np.ndarray, share: slice) -> np.ndarray:

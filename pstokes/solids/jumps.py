@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pstokes.problem.box import Box
-from pstokes.solids.reference_cell import distinct_nodes, linear_shapes, quadratic_slopes, whole_weights
+from pstokes.solids.reference_cell import distinct_nodes, linear_shapes, long_axes, quadratic_slopes, whole_weights
 from pstokes.solids.surface import Cells, Patches, largest, summing
 
 # The share of its basis function that a vertex needs on each side, for a jump of its own. With 0.03 a disc's force is
@@ -53,9 +53,15 @@ class Jumps:
         return np.where(self.in_solid[self.of_cells, None], whole_weights(dim) - solid, solid) * linear_shapes(dim)
 
     def _spread(self, shares: np.ndarray) -> sparse.csr_matrix:
-        """A vertex with no unknown takes a mean of those in its cells, so that a constant jump is among the jumps."""
+        """A vertex with no unknown takes a mean of those in its cells, so that a constant jump is among the jumps.
+
+        The jump changes greatly along a long cell, so the mean is of those across it where there are any.
+        """
         cells, corners = self.of_cells.shape
         incidence = summing(self.of_cells.ravel(), len(shares)) @ summing(np.arange(cells).repeat(corners), cells).T
         near = sparse.diags(1.0 * (shares < LEAST_SHARE)) @ incidence @ incidence[self.own].T
+        near, spacing = near.tocoo(), np.array(self.box.spacing)
+        along = (self.vertices[near.row] != self.vertices[self.own[near.col]]) & long_axes(self.box)
+        near.data *= np.where(along, (spacing.min() / spacing) ** 2, 1).prod(axis=1)
         near = near.multiply(shares[self.own]) + summing(self.own, len(shares))
         return sparse.csr_matrix(near.multiply(1 / np.maximum(near.sum(axis=1), 1e-300)))

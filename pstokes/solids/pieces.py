@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from pstokes.problem.box import Box
-from pstokes.solids.reference_cell import quadratic_slopes, whole_weights
+from pstokes.solids.reference_cell import long_axes, quadratic_slopes, whole_weights
 from pstokes.solids.surface import Cells, Patches, largest, summing
 
 # In cells; a smaller patch joins a neighbour. From 0.25 to 0.75 a disc's force changes by 1e-4, but tips need more.
@@ -31,7 +31,7 @@ class Pieces:
 
     def __init__(self, box: Box, cells: Cells, patches: Patches) -> None:
         flat = _flatness(box, patches)
-        self.of_patches = _joined(patches, np.where(flat > 0, SMALLEST, SMALLEST_AT_CORNER))
+        self.of_patches = _joined(box, patches, np.where(flat > 0, SMALLEST, SMALLEST_AT_CORNER))
         total = summing(self.of_patches, self.of_patches.max() + 1)
         self.frames, self.areas = _frames(total @ patches.normals), total @ patches.means.sum(axis=1)
         self.centres = total @ (patches.sizes[:, None] * patches.centres) / (total @ patches.sizes)[:, None]
@@ -44,12 +44,13 @@ class Pieces:
         return np.concatenate([patches.fluxes[:, None], along], axis=1)
 
 
-def _joined(patches: Patches, least: np.ndarray) -> np.ndarray:
+def _joined(box: Box, patches: Patches, least: np.ndarray) -> np.ndarray:
     """The piece of each patch. One under its `least` size joins a near one of its regions that faces alike."""
     leaders, enough = np.arange(len(patches.sizes)), patches.sizes >= least - 1e-4
     small, large = np.flatnonzero(~enough), np.flatnonzero(enough)
     if len(small) and len(large):
-        distances, near = KDTree(patches.centres[large]).query(patches.centres[small], 6, distance_upper_bound=1.5)
+        centres = patches.centres * np.where(long_axes(box), 4, 1)  # there the patches are a quarter of a cell
+        distances, near = KDTree(centres[large]).query(centres[small], 6, distance_upper_bound=1.5)
         near = large[np.minimum(near, len(large) - 1)]
         directions = _frames(patches.normals)[:, 0]
         alike = np.einsum("sa,sna->sn", directions[small], directions[near])
@@ -62,8 +63,12 @@ def _joined(patches: Patches, least: np.ndarray) -> np.ndarray:
 
 def _frames(normals: np.ndarray) -> np.ndarray:
     """For each vector, an orthonormal basis that starts with its direction: (vector, member, axis)."""
-    basis = np.linalg.qr(normals[:, :, None], "complete")[0].swapaxes(1, 2)
-    return basis * np.where(np.sum(basis[:, 0] * normals, axis=1) < 0, -1, 1)[:, None, None]
+    lengths, signs = np.linalg.norm(normals, axis=1), np.where(normals[:, 0] < 0, -1, 1)
+    mirrors = normals / np.where(lengths > 0, lengths, 1)[:, None]
+    mirrors[:, 0] += signs  # Householder's reflection, which takes the first axis to the vector's line
+    scales = 2 / np.sum(mirrors**2, axis=1)
+    basis = np.eye(normals.shape[1]) - scales[:, None, None] * mirrors[:, :, None] * mirrors[:, None]
+    return -signs[:, None, None] * basis
 
 
 def _kink_energies(box: Box, cells: Cells, patches: Patches) -> np.ndarray:
@@ -72,7 +77,8 @@ def _kink_energies(box: Box, cells: Cells, patches: Patches) -> np.ndarray:
     stiffness = np.einsum("p,pai,paj->ij", whole_weights(box.dim), slopes, slopes)
     loads = np.einsum("ca,cai->ci", normals, np.tensordot(weights, slopes, 1))
     captured = np.sum(loads @ np.linalg.pinv(stiffness, 1e-13, hermitian=True) * loads, axis=1)
-    shared = np.bincount(patches.cell)[patches.cell]
+    areas = patches.means.sum(axis=1) + 1e-300
+    shared = np.bincount(patches.cell, areas)[patches.cell] / areas
     return np.maximum(weights.sum(axis=1) - captured, 0) / shared * math.prod(box.spacing)
 
 

@@ -9,6 +9,9 @@ import numpy as np
 from pstokes.fem import lines
 from pstokes.problem.box import Box
 
+# Along an axis on which a cell is more than this many times its least side, viscosity hardly joins its nodes, and the
+# pressure changes across it by far more than the shear stress. At 2, treating cells so gains nothing yet.
+LONGEST = 2.5
 POINTS = 4  # per axis. Weights on so many Gauss points can give any region's integrals of a Q1 function times a Q2 one.
 
 
@@ -40,3 +43,8 @@ def quadratic_slopes(box: Box) -> np.ndarray:
     values, slopes = lines.shapes(2, t), np.column_stack([4 * t - 3, 4 - 8 * t, 4 * t - 1])
     factors = [[slopes / h if a == axis else values for a in range(box.dim)] for axis, h in enumerate(box.spacing)]
     return np.stack([reduce(np.kron, along[::-1]) for along in factors], axis=1)
+
+
+def long_axes(box: Box) -> np.ndarray:
+    """Whether the cells are long along each axis."""
+    return np.array(box.spacing) > LONGEST * min(box.spacing)

@@ -21,7 +21,7 @@ from pstokes.solids.parts import Parts
 from pstokes.solids.reference_cell import offsets, whole_weights
 from pstokes.solids.shape import Shape, overwrite
 from pstokes.solids.surface import find_surface, summing
-from pstokes.solids.thinness import thin_places
+from pstokes.solids.thinness import steep_places, thin_places
 
 
 def find_solid(grid: Grid, physics: Physics, field: Field) -> Solid | None:
@@ -60,7 +60,7 @@ class Solid:
 
     @cached_property
     def warnings(self) -> list[str]:
-        return thin_places(self.shape, self.constraints.pieces)
+        return thin_places(self.shape, self.constraints.pieces) + steep_places(self.shape, self.constraints.pieces)
 
     def integrals(self, nodal: np.ndarray) -> np.ndarray:
         """Those of a nodal array over each solid, as (region, component). Collective."""

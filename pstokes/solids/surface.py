@@ -21,7 +21,7 @@ from pstokes.problem.box import Box
 from pstokes.runtime.parallel import together
 from pstokes.solids.cutting import Cut, cut_cells, quadrature, volumes
 from pstokes.solids.lattice import Lattice
-from pstokes.solids.reference_cell import POINTS, offsets
+from pstokes.solids.reference_cell import POINTS, long_axes, offsets
 from pstokes.solids.shape import Shape
 
 Record = TypeVar("Record", "Cells", "Patches", "Facets")
@@ -41,10 +41,11 @@ class Cells:
 
 @dataclass
 class Patches:
-    """The surface within a cell, or each of its two sides if it turns back there.
+    """The surface within a cell, or each of its two sides if it turns back there. Along a long axis, each of
+    the cell's three nodes has the part that is nearest to it, since one mean would leave the nodes free to alternate.
 
-    `sizes` are areas in cells. `normals` is ∫n dS, with n into the fluid. `means` is ∫φ dS and `fluxes` is ∫φn dS, as
-    (patch, [component,] node). `regions` holds the fluid and the solid.
+    `sizes` are areas in cells, or in those parts. `normals` is ∫n dS, with n into the fluid. `means` is ∫φ dS
+    and `fluxes` is ∫φn dS, as (patch, [component,] node). `regions` holds the fluid and the solid.
     """
 
     cell: np.ndarray
@@ -115,15 +116,20 @@ def _cells(lattice: Lattice, corners: np.ndarray, cut: Cut) -> Cells:
 
 def _patches(box: Box, corners: np.ndarray, cut: Cut) -> tuple[Patches, Facets]:
     sizes, normals = np.linalg.norm(cut.areas, axis=1), cut.areas * math.prod(box.spacing) / box.spacing
-    keys, patch = np.unique(2 * cut.cell + _sides(cut, sizes, len(corners)), return_inverse=True)
+    long = long_axes(box)
+    nodes = np.rint(2 * (cut.facets.mean(axis=1) - corners[cut.cell])).astype(int) * long
+    keys = np.column_stack([cut.cell, _sides(cut, sizes, len(corners)), nodes])
+    keys, patch = np.unique(keys, axis=0, return_inverse=True)
+    patch = patch.ravel()
     total, dim = summing(patch, len(keys)), box.dim
     points = (quadrature(cut.facets) - corners[cut.cell, None]).reshape(-1, dim)
     weights = np.repeat(np.column_stack([np.linalg.norm(normals, axis=1), normals]) / dim, dim, axis=0)
     moments = _moments(partial(lines.shapes, 2), points, weights, np.repeat(patch, dim), len(keys))
-    sizes = sizes + 1e-300  # a facet may have no area
+    stretch = np.where(long, np.where(nodes == 1, 2, 4), 1)
+    sizes = np.linalg.norm(cut.areas / stretch, axis=1) * stretch.prod(axis=1) + 1e-300  # a facet may have no area
     centres = total @ (sizes[:, None] * cut.facets.mean(axis=1)) / (total @ sizes)[:, None]
     regions = cut.regions[largest(patch, sizes)].astype(int)
-    patches = Patches(keys // 2, total @ sizes, centres, total @ normals, moments[:, 0], moments[:, 1:], regions)
+    patches = Patches(keys[:, 0], total @ sizes, centres, total @ normals, moments[:, 0], moments[:, 1:], regions)
     return patches, Facets(patch, cut.facets, cut.outer, normals)
 
 

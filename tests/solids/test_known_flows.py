@@ -113,3 +113,18 @@ def test_samples_around_a_known_disc_give_its_force():
     )
     assert result.solid_forces[0, 2] == pytest.approx(8 * np.pi, rel=0.01)
     assert "samples" in result.preconditioner and result.iterations < 20
+
+
+@pytest.mark.parametrize(("cells", "slope"), [((8, 16), 0), ((32, 16), 0.3)])
+def test_a_long_channel_over_a_solid_floor_has_the_flow_of_lubrication_theory(cells, slope):
+    """With the gap g and the flux Q, the profile is a parabola and −dp/dx = 12Q/g³."""
+    length, gap = 1000, 0.73
+    floor = {"solid": f"y<{1 - gap}+{slope / length}*x", "wall_u": f"6*(y-{1 - gap})*(1-y)/{gap**3}, 0"}
+    walls = "fixed,outflow,fixed,fixed"
+    result = pstokes.solve(
+        pstokes.Problem(domain=(0, length, 0, 1), cells=cells, walls=walls, control_region=0, **floor)
+    )
+    gaps, depths = gap - slope * result.x / length, 1 - result.y[:, None]
+    assert result.pressure[-2, 0] == pytest.approx(6 * length * (gap + gaps[-1]) / (gap * gaps[-1]) ** 2, rel=3e-3)
+    errors = result.velocity[..., 0] - 6 * depths * (gaps - depths) / gaps**3
+    assert np.sqrt(np.mean(errors[depths < gaps] ** 2)) < 0.01 / gap

@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import numpy as np
@@ -59,6 +60,38 @@ def test_thin_places_are_named_with_the_cells_that_resolve_them():
     assert (
         not warnings_of(plate, 36) + warnings_of(slit, 26) + warnings_of("x+0.6*y>1") + warnings_of("(x>0.6)*(y<0.45)")
     )
+
+
+@pytest.mark.parametrize(
+    ("cells", "solid", "width"),
+    [
+        ((32, 32), "abs(y-0.5)>0.01+2*abs(x-0.5)", 0.64),
+        ((32, 32), "y>0.03+abs(x-0.5)", 0.96),
+        ((16, 16), "(0.3<=x<=0.5)*(y<=0.5) + (0.5<=x<=0.7)*(y>=0.5)", 0),
+        ((16, 16), "(0.3<=x<=0.48)*(y<=0.48) + (0.53<=x<=0.8)*(y>=0.53)", 0.8 * 2**0.5),
+        ((8, 8, 8), "hypot(y-0.5, z-0.5)>0.06+2*abs(x-0.5)", 0.96),
+        ((32, 32), "abs(y-0.5)>0.035+2*abs(x-0.5)", None),
+        ((32, 32), "y>0.5*x-0.1", None),
+        ((32, 32), "(abs(y-0.5)<0.5*(x-0.2))*(x<0.7)", None),
+    ],
+)
+def test_gaps_between_tips_and_corners_are_warned_of_but_not_wedges(cells, solid, width):
+    with model(cells, solid=solid) as ours:
+        found = ours.solid().warnings
+    if width is None:
+        assert not found
+    else:
+        assert float(re.match(r"a gap that -solid leaves is only (\S+)", found[-1])[1]) == pytest.approx(width, abs=0.5)
+
+
+def test_a_surface_across_long_cells_is_warned_of():
+    def found(cells, solid):
+        with model(cells, (0, 16, 0, 1), solid=solid) as ours:
+            return ours.solid().warnings
+
+    (warning,) = found((16, 16), "(abs(x-8)<3.3)*(y<0.6)")
+    assert "across cells that are 16 times as long as wide" in warning and "-cells 64,16" in warning
+    assert not found((64, 16), "(abs(x-8)<3.3)*(y<0.6)") + found((16, 16), "y<0.2+0.02*x")
 
 
 @pytest.mark.parametrize(
