@@ -3,7 +3,8 @@
     python jobs/mixes.py [FIRST [COUNT [SECONDS]]]
 
 The draws have the seeds from FIRST on, and each may take SECONDS. Those that fail or are slow are printed with their
-options. The exit code is 1 if an answer is wrong, or if more than one in a hundred does not converge.
+options. From the seed 100000 on they also have solids, and boxes up to 1,000 times as long as wide.
+The exit code is 1 if an answer is wrong, or if more than one in a hundred does not converge.
 """
 
 import sys

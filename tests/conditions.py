@@ -2,6 +2,8 @@
 
 Each equation's residual goes through a Stokes solve, so that it measures an error of the flow or of the adjoint.
 Fields are (stage, unknown), and a steady problem has one stage.
+
+With a solid, the equations are checked where its cut cells do not reach, since there they are the box's.
 """
 
 import itertools
@@ -74,6 +76,8 @@ class Conditions:
                 (controlled if kind == "control" else fixed)[components] |= code.on_wall[wall]
         self.free, self.controlled = (~fixed & ~controlled).ravel(), (controlled & ~fixed).ravel()
         self.three, self.four = Rule(code, 3), Rule(code, 4)
+        self.clear, self.clear_vertices = (self._clear(degree) for degree in (2, 1))
+        self.clear = np.tile(self.clear, code.dim)
         self.density, self.dt = get("density", 0), get("time", 1) / get("steps", 1)
         self.convection = self.density * (get("convection", "on") == "on")
         self.times, self.rates, self.initial_rate, self.last, self.initial_last = self._stages()
@@ -105,15 +109,18 @@ class Conditions:
         law, flow, adjoint, walls = np.zeros((4, 2))  # the squares of an error, and of the size of its terms
         for n, t in enumerate(self.times):
             v = -w[n] / get("beta")
-            error = f[n] - self._force(v.reshape(code.dim, -1), code.nodes, t).ravel()
+            error = (f[n] - self._force(v.reshape(code.dim, -1), code.nodes, t).ravel()) * self.clear
             law += [self._square(error), self._square(v) + self._square(f[n])]
             inherited = self._square(10 * self._stokes(code.M @ error))
             force = self.three.load(self._force(self.three.at(v), self.three.points, t))
             force += self.four.load(self._formula("force", self.four.points, t))
             carried, transposed = self._convection(u[n], w[n])
             residual = force - carried - code.M @ rates[n] - code.A @ u[n] - code.B.T @ p[n]
-            error = self._stokes(residual, -code.B @ u[n]) + (u[n] - lift[n]) * held
+            error = self._error(residual, -code.B @ u[n]) + (u[n] - lift[n]) * held * self.clear
             flow += [max(self._square(error) - inherited, 0), self._square(u[n]) + self._square(self._stokes(force))]
+            if get("solid"):
+                adjoint += self._adjoint_beside_solid(result, n, u[n], w[n], q[n], transposed + code.M @ back[n])
+                continue
             pull, source = self._pull(u[n], p[n], t)
             pull += self.last[n] * final
             residual = pull - transposed - code.M @ back[n] - code.A @ w[n] - code.B.T @ q[n]
@@ -127,6 +134,32 @@ class Conditions:
                 error, *sizes = (self._wall_square(cost, term) for term in terms)
                 walls += [error, sum(sizes)]
         return [float(np.sqrt(error / (size or 1))) for error, size in (law, flow, adjoint, walls)]
+
+    def _clear(self, degree):
+        """Which nodes have no solid in any of their cells."""
+        code, clear = self.code, np.ones(self.code.count(degree), dtype=bool)
+        if self.get("solid"):
+            within = np.array(list(itertools.product(np.linspace(-0.01, 1.01, 18), repeat=code.dim)))
+            cut = formula(self.get("solid"), code.lower + code.h * (code.corners[:, None] + within))[0].any(axis=1)
+            clear[code.numbers(degree, code.corners[cut])] = False
+        return clear
+
+    def _error(self, load, source):
+        return self._stokes(load * self.clear, source * self.clear_vertices)
+
+    def _adjoint_beside_solid(self, result, n, u, w, q, inertia):
+        """The squares of its error and its size. The target is the result's, since its projection feels the solid.
+
+        Samples, the pressure's mean and the final misfit feel it too, and with those the adjoint is not checked.
+        """
+        code, rule = self.code, self.three
+        if any(self.get(name) is not None for name in ("data", "gamma_p", "gamma_final")):
+            return [0, 0]
+        target = result["target_velocity"].reshape(len(self.times), -1, code.dim)[n].T.ravel()
+        weights = self._formula("weight_u", rule.points, self.times[n], 1.0)
+        residual = rule.load(weights * rule.at(u - target)) - inertia - code.A @ w - code.B.T @ q
+        size = self._square(w) + self._square(self._stokes(rule.load(weights * rule.at(target))))
+        return [self._square(self._error(residual, -code.B @ w)), size]
 
     def _stages(self):
         """Their times; and Du and u(T) from the stages' u, each with its factor for the initial velocity."""

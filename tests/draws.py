@@ -12,12 +12,15 @@ UNITS = [(1, 1, 1), (1e-4, 1e-3, 1e-3), (0.05, 0.2, 1.8e-5), (1e5, 1e-9, 1e21)]
 # Velocities in the coordinates X, Y, Z of the unit box. The walls' carry no net flux, whichever walls hold them.
 TARGETS = [("Y-0.5", "0.5-X", "X*Y"), ("sin(3*Y)", "X*Y", "X-Z"), ("4*Y*(1-Y)", "0.2*sin(5*X)", "0.1*Y")]
 LID = ("4*X*(1-X)*Y^2", "0", "0")
+# From this seed on, a second generator adds very long boxes and solids. No solid covers the lid or the lowest corner.
+LONG_AND_SOLID = 100_000
+SOLIDS = ["(X-0.45)^2+(Y-0.52)^2<0.047", "(X>0.41)*(X<0.77)*(Y<0.37)", "Y<0.7*X-0.27"]
 ALLOWED_FORCE, ALLOWED = 1e-3, 1e-6  # the manual's bound on the control's error, and that on all else
 
 
 def draw(seed):
     """The keywords of a `Problem`."""
-    rng = np.random.default_rng(seed)
+    rng, second = np.random.default_rng(seed), np.random.default_rng([seed, 1])
 
     def chance(share):
         return rng.random() < share
@@ -31,6 +34,8 @@ def draw(seed):
     dim, (length, speed, viscosity) = pick(2, 2, 2, 3), pick(*UNITS)
     sides = length * np.ones(dim)
     sides[rng.integers(dim)] *= pick(1, 1, 1.5, 4, 20)
+    if seed >= LONG_AND_SOLID and second.random() < 0.5:
+        sides[sides.argmax() if sides.max() > length else second.integers(dim)] = length * second.choice([100, 1000])
     lower = length * rng.choice([0, 0, -0.5, 30], dim)
     period = spread(0.1, 10) * length / speed if chance(0.2) else None
 
@@ -90,6 +95,9 @@ def draw(seed):
         mix["control_region"] = text([pick("(X-0.5)^2+(Y-0.5)^2<0.0913", "X<0.613", "0")])
     if chance(0.1) and not period:
         mix["stokes_solver"] = "direct"
+    if seed >= LONG_AND_SOLID and second.random() < 0.5:
+        mix["solid"] = text([second.choice(SOLIDS)])
+        mix["cells"] = tuple(max(n, 8 if dim == 2 else 5) if axis < 2 else n for axis, n in enumerate(mix["cells"]))
     return mix
 
 
