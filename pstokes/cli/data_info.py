@@ -54,6 +54,10 @@ def _lines(label: str, samples: Samples, said: set[str]) -> list[str]:
     lines.append(labelled("velocities", _ranges("uvw", samples.velocity, samples.units.velocity)))
     if samples.sigma is not None:
         lines.append(labelled("deviations", _ranges(["sigma"], samples.sigma[:, None], samples.units.velocity)))
+    if samples.stresses is not None:
+        names = ("uu", "uv", "vv") if samples.points.shape[1] == 2 else ("uu", "uv", "uw", "vv", "vw", "ww")
+        unit = samples.units.velocity and f"({samples.units.velocity})²"
+        lines.append(labelled("stresses", _ranges(names, samples.stresses, unit)))
     return lines + [labelled("warning", warning) for warning in samples.warnings]
 
 

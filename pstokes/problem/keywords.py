@@ -75,10 +75,10 @@ def _draws(value: Any) -> int | None:
 
 
 def _frames(value: Any) -> str | int:
-    if value in ("pool", "each", "series"):
+    if value in ("pool", "mean", "each", "series"):
         return value
     if not str(value).isdecimal():
-        raise InputError(f"-data_frames must be pool, each, series or a frame's number, not {value!r}")
+        raise InputError(f"-data_frames must be pool, mean, each, series or a frame's number, not {value!r}")
     return count("data_frames", value, least=1)
 
 

@@ -54,7 +54,9 @@ GROUPS = {
     "Point data": [
         Option("data", "FILE", "", "samples of the velocity, in place of -target_u; a quoted glob gives frames"),
         Option("noise", "SIGMA", "estimated", "the noise per component, which chooses beta"),
-        Option("data_columns", "X,Y[,Z],U,V[,W][,FLAG]", "by name", "columns, by name or number; also sigma:COLUMN"),
+        Option(
+            "data_columns", "X,Y[,Z],U,V[,W][,FLAG]", "by name", "columns, by name or number; also sigma:, uu:, uv:, …"
+        ),
         Option("data_length_scale", "S[,SY[,SZ]]", "by unit", "factor for the positions, or one for each axis"),
         Option("data_velocity_scale", "S[,SV[,SW]]", "by unit", "factor for the velocities, or one for each component"),
         Option("data_flip_y", "", "", "negate y and v"),
@@ -62,7 +64,10 @@ GROUPS = {
         Option("data_decimal", "auto|point|comma", "auto", "the decimal mark"),
         Option("data_dataset", "PATH", "the only one", "the table within an HDF5 file"),
         Option(
-            "data_frames", "pool|each|series|N", "pool", "all as one, each as steady, each in time, or one by number"
+            "data_frames",
+            "pool|mean|each|series|N",
+            "pool",
+            "all as one, their mean flow, each as steady, each in time, or one by number",
         ),
         Option("data_dt", "DT", "by the file", "the time between frames"),
         Option("data_inertia", "auto|coupled|split", "auto", "whether inertia is part of the fit, or added after it"),

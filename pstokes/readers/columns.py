@@ -14,6 +14,7 @@ from pstokes.readers.fields import FLAGGED, ZERO, Fields
 from pstokes.readers.flagging import apply_flags, flag_rules, is_suspect, look_for_flags
 from pstokes.readers.names import FRAMES, TIMES, first_of, key, split_name
 from pstokes.readers.request import Request
+from pstokes.readers.stresses import read_stresses, stress_columns
 from pstokes.readers.table import Columns, Table
 from pstokes.readers.times import Times
 from pstokes.readers.units import ratio, seconds_in
@@ -31,10 +32,15 @@ def read_fields(table: Table, request: Request, problem: Problem) -> Fields:
     rules = flag_rules(table, request, taken)
     if len({*taken, *rules}) < len(taken) + len(rules):
         raise InputError("-data_columns gives the same column twice")
-    unused = [column for column in range(table.width) if column not in taken and column not in rules]
+    if tracked and request.stresses:
+        raise InputError("-data_columns names Reynolds stresses, but the velocities come from tracks")
+    terms = {} if tracked else stress_columns(table, request, [*position, *velocity, *rules])
+    unused = [column for column in range(table.width) if column not in (*taken, *rules, *terms)]
     spare = [column for column in unused if len(unused) <= FEW_SPARE or is_suspect(table, column)][:8]
     clock, timer = _clock(table, roles), _timer(table, roles)
-    columns = table.read(taken, list(rules), [column for column in unused if column in (*spare, clock, timer)])
+    stressed = [column for column in terms if column not in taken]  # an rms value may serve as sigma too
+    optional = [column for column in unused if column in (*spare, clock, timer)] + stressed * (not request.stresses)
+    columns = table.read(taken + stressed * bool(request.stresses), list(rules), optional)
     _check_count(table, rows := len(columns[position[0]]))
 
     notes, warnings = list(table.notes), table.warnings + warnings
@@ -65,6 +71,8 @@ def read_fields(table: Table, request: Request, problem: Problem) -> Fields:
         warnings=warnings,
     )
     apply_flags(fields, table, rules, columns, request)
+    if terms:
+        read_stresses(fields, table, terms, columns, velocity, problem)
     if tracked:
         tracks.differentiate(fields, table, columns, roles, problem)
     elif clock in columns and clock not in position + velocity and _is_frame(table, clock, columns[clock], roles):
@@ -88,7 +96,7 @@ def frame_column(table: Table, request: Request, problem: Problem) -> int | None
 
 
 def _roles(table: Table, request: Request) -> dict[str, int]:
-    return {role: find(table, entry) for role, entry in request.roles.items() if role != "axes"}
+    return {role: find(table, entry) for role, entry in request.roles.items() if role not in ("axes", "stresses")}
 
 
 def _is_tracked(velocity: list[int], roles: dict[str, int], problem: Problem) -> bool:

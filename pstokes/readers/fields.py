@@ -8,6 +8,7 @@ import numpy as np
 
 from pstokes.errors import InputError
 from pstokes.readers.request import Request
+from pstokes.readers.stress_names import Pair
 from pstokes.readers.times import Times
 from pstokes.readers.units import in_si, same_unit
 
@@ -32,6 +33,7 @@ class Fields:
     request: Request | None = None  # the -data_columns that gives just these; None if the velocities come from tracks
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    stresses: dict[Pair, np.ndarray] = field(default_factory=dict)  # each in the product of its components' units
 
     def take(self, rows: np.ndarray) -> Fields:
         return replace(
@@ -40,6 +42,7 @@ class Fields:
             velocity=self.velocity[rows],
             marks={reason: mark[rows] for reason, mark in self.marks.items()},
             sigma=None if self.sigma is None else self.sigma[rows],
+            stresses={pair: values[rows] for pair, values in self.stresses.items()},
             frame=None,
             times=self.times and self.times.take(rows),
         )
@@ -70,6 +73,7 @@ def pool(parts: dict[str, Fields]) -> Fields:
         parts = {name: _in_si(part, name) for name, part in parts.items()}
     every = list(parts.values())
     reasons = dict.fromkeys(reason for part in every for reason in part.marks)
+    pairs = dict.fromkeys(pair for part in every for pair in part.stresses)
     return Fields(
         np.concatenate([part.points for part in every]),
         np.concatenate([part.velocity for part in every]),
@@ -81,6 +85,10 @@ def pool(parts: dict[str, Fields]) -> Fields:
         request=first.request,
         notes=list(dict.fromkeys(note for part in every for note in part.notes))[:MOST_NOTES],
         warnings=list(dict.fromkeys(warning for part in every for warning in part.warnings))[:MOST_NOTES],
+        stresses={
+            pair: np.concatenate([part.stresses.get(pair, np.full(len(part.points), np.nan)) for part in every])
+            for pair in pairs
+        },
     )
 
 
@@ -94,6 +102,7 @@ def _in_si(part: Fields, name: str) -> Fields:
         points=part.points * length,
         velocity=part.velocity * speed,
         sigma=None if part.sigma is None else part.sigma * speed[0],
+        stresses={(i, j): values * speed[i] * speed[j] for (i, j), values in part.stresses.items()},
         lengths=["m"] * len(length),
         speeds=["m/s"] * len(speed),
         notes=[*part.notes, "the frames differ in their units, so all are converted to m and m/s"],

@@ -13,6 +13,7 @@ from pstokes.errors import InputError
 from pstokes.problem import Problem
 from pstokes.readers import checks
 from pstokes.readers.fields import Fields
+from pstokes.readers.mean import mean_of
 from pstokes.readers.names import natural
 from pstokes.readers.request import Request
 from pstokes.readers.samples import Samples, sift
@@ -68,8 +69,10 @@ class Frames:
             return sift(self._pooled(), self._problem)
 
     def chosen(self) -> Samples:
-        """The frame that `problem.data_frames` gives by number, or else all frames pooled."""
+        """The frame that `problem.data_frames` gives by number, or the frames' mean, or else all of them pooled."""
         choice = self._problem.data_frames
+        if choice == "mean":
+            return mean_of(len(self), self.read, self.label)
         if isinstance(choice, int):
             if choice > len(self):
                 raise InputError(f"-data_frames asks for frame {choice}, but -data has {len(self)}")
@@ -78,7 +81,7 @@ class Frames:
             return samples
         samples = self.pooled()
         if len(self) > 1:
-            others = "" if choice else "; -data_frames each solves for each, and -data_frames N for one"
+            others = "" if choice else "; -data_frames each solves for each, N for one, and mean for their mean flow"
             samples.notes.insert(0, f"{len(self)} frames pooled{others}")
         return samples
 

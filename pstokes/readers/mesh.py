@@ -14,6 +14,7 @@ import numpy as np
 from pstokes.errors import InputError
 from pstokes.readers.names import TIMES, VELOCITIES, components, first_of, matches, other_vectors
 from pstokes.readers.source import Source
+from pstokes.readers.stress_names import is_tensor
 from pstokes.readers.table import Table, array_table, check_rows, damage
 from pstokes.readers.times import Times
 
@@ -53,7 +54,7 @@ class Mesh:
         columns = []
         positions: Arrays = {"": (3, self.points if place == "points" else self._centres)}
         for name, (width, values) in (positions | self.data[place]).items():
-            if 1 <= width <= 3:
+            if 1 <= width <= 3 or (width in (6, 9) and is_tensor(name)):
                 names += [*"xyz"] if not name else [name] if width == 1 else [f"{name}:{i}" for i in range(width)]
                 once = cache(values)
                 columns += [partial(_component, once, index, width) for index in range(width)]

@@ -6,8 +6,9 @@ import shlex
 from dataclasses import dataclass, field, replace
 
 from pstokes.errors import InputError
+from pstokes.readers.stress_names import PAIRS
 
-ROLES = ("sigma", "frame", "time", "particle", "axes")
+ROLES = ("sigma", "frame", "time", "particle", "axes", "stresses")
 
 
 @dataclass
@@ -17,18 +18,20 @@ class Request:
     values: list[str] = field(default_factory=list)  # positions and then velocities; for tracks only positions
     flags: list[tuple[str, str]] | None = None  # ("good", "bad" or "", entry); None leaves them to the file
     roles: dict[str, str] = field(default_factory=dict)  # the entry for each of ROLES that is given
+    stresses: dict[str, str] = field(default_factory=dict)  # and for each of PAIRS, where a minus negates too
 
     @classmethod
     def parse(cls, option: object) -> Request:
         if option is None:
             return cls()
         items = option if isinstance(option, list | tuple) else str(option).split(",")
-        values, flags, roles = [], [], {}
+        values, flags = [], []
+        roles: dict[str, str] = {}
         for entry in (str(item).strip() for item in items):
             tag, colon, column = (part.strip() for part in entry.partition(":"))
             if colon and tag in ("good", "bad"):
                 flags.append((tag, column))
-            elif colon and tag in ROLES:
+            elif colon and tag in (*ROLES, *PAIRS):
                 if tag in roles:
                     raise InputError(f"-data_columns gives {tag}: twice")
                 roles[tag] = column
@@ -39,7 +42,10 @@ class Request:
             values.pop()
         elif len(values) in (5, 7):
             flags.insert(0, ("", values.pop()))
-        request = cls(values, flags if flags or unflagged else None, roles)
+        stresses = {name: roles.pop(name) for name in PAIRS if name in roles}
+        if "stresses" in roles and (stresses or roles["stresses"] != "none"):
+            raise InputError("-data_columns takes either stresses:none, or uu:COLUMN,uv:COLUMN,vv:COLUMN and the like")
+        request = cls(values, flags if flags or unflagged else None, roles, stresses)
         if len(values) not in ((0, 2, 3) if "particle" in roles else (0, 4, 6)) or not all(request.entries):
             raise InputError(
                 "-data_columns takes x,y,u,v or x,y,z,u,v,w and then perhaps a flag and sigma:COLUMN, or for tracks "
@@ -49,7 +55,8 @@ class Request:
 
     @property
     def entries(self) -> list[str]:
-        return [*self.values, *(entry for _, entry in self.flags or []), *self.roles.values()]
+        flags = [entry for _, entry in self.flags or []]
+        return [*self.values, *flags, *self.roles.values(), *self.stresses.values()]
 
     @property
     def names(self) -> list[str]:
@@ -65,10 +72,14 @@ class Request:
         values = list(self.values)
         for place, source, minus in zip(places, sources, negated, strict=True):
             values[place] = "-" * (minus != self.values[source].startswith("-")) + self.unsigned[source]
-        return replace(self, values=values)
+        dim = len(values) // 2
+        letters = {"uvw"[source - dim]: "uvw"[place - dim] for place, source in zip(places, sources, strict=True)}
+        stresses = {"".join(sorted(letters.get(c, c) for c in name)): entry for name, entry in self.stresses.items()}
+        return replace(self, values=values, stresses=stresses)
 
     def __str__(self) -> str:
         """The option as it is typed."""
         flags = [f"{sense}:{entry}" if sense else entry for sense, entry in self.flags or []]
-        entries = [*self.values, *flags, *["none"] * (self.flags == []), *map(":".join, self.roles.items())]
+        tagged = map(":".join, (self.roles | self.stresses).items())
+        entries = [*self.values, *flags, *["none"] * (self.flags == []), *tagged]
         return f"-data_columns {shlex.quote(','.join(entries))}"

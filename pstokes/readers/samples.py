@@ -10,6 +10,7 @@ from pstokes.errors import InputError
 from pstokes.problem import Problem
 from pstokes.readers import checks, divergence, geometry
 from pstokes.readers.fields import FLAGGED, GAP, LAST, MISSING, OUTSIDE, ZERO, Fields
+from pstokes.readers.stresses import at_samples
 from pstokes.readers.units import Units, listed, scales
 
 FILL = 1e30  # beyond this a value stands for a missing one, as 9.97e36 does in netCDF
@@ -29,6 +30,9 @@ class Samples:
     units: Units = field(default_factory=Units)
     warnings: list[str] = field(default_factory=list)  # what looks wrong, each with the option that mends it
     time: float = np.nan  # as the file states it, in the velocity's unit of time
+    # The Reynolds stresses per unit density, ⟨u'u'⟩ and so on, all finite, in the velocity's axes and its unit squared:
+    # (N, 3) as uu, uv, vv, or (N, 6) as uu, uv, uw, vv, vw, ww.
+    stresses: np.ndarray | None = None
 
     @property
     def account(self) -> str:
@@ -86,15 +90,17 @@ def sift(fields: Fields, problem: Problem) -> Samples:
             f"the column after sigma: must be positive, but {count} sample(s) have as little as {sigma.min():g}: "
             "correct them, or write NaN there to leave them out"
         )
-    order = geometry.canonical_order(points, velocity if sigma is None else np.column_stack([velocity, sigma]))
-    sigma = None if sigma is None else sigma[order]
+    stresses = at_samples(fields, usable, axes, speed, notes, warnings)
+    others = [values for values in (sigma, stresses) if values is not None]
+    order = geometry.canonical_order(points, np.column_stack([velocity, *others]) if others else velocity)
+    sigma, stresses = (None if values is None else values[order] for values in (sigma, stresses))
     points, velocity = points[order], velocity[order]
     warnings += checks.fill_values(fields.velocity[usable][:, axes])
     warnings += checks.fluid_in_other_units(points, velocity, units, problem)
     warnings += checks.displacements_in_a_series(units, problem)
     warnings += _doubt_divergence(points, velocity, fields, axes, length, speed)
     time = fields.times.middle(units.velocity) if fields.times else np.nan
-    return Samples(points, velocity, len(usable), left_out, notes, sigma, units, warnings, time)
+    return Samples(points, velocity, len(usable), left_out, notes, sigma, units, warnings, time, stresses)
 
 
 def _doubt_divergence(

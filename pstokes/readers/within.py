@@ -56,7 +56,7 @@ def frames_within(path: str | None, request: Request, problem: Problem) -> Found
         found = [Part(partial(memory_table, problem.data))]
     if len(found) == 1:
         table = found[0].table()
-        streamed = _streamed(table, request, problem) if problem.data_frames == "series" else None
+        streamed = _streamed(table, request, problem) if problem.data_frames in ("series", "mean") else None
         return streamed or _held(read_fields(table, request, problem))
 
     def read(part: Part) -> Fields:

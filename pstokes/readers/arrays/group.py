@@ -22,6 +22,7 @@ from pstokes.readers.names import (
     sounds_like_velocity,
 )
 from pstokes.readers.request import Request
+from pstokes.readers.stress_names import is_tensor
 from pstokes.readers.table import Columns, Part, Table, array_table, check_frames, check_rows
 
 Named = list[tuple[str, Variable]]
@@ -42,7 +43,9 @@ def columns_of(variables: dict[str, Variable], wanted: list[str], axes: int = 1)
         likely = lacking and (sounds_like_velocity(key(name)) or key(name).startswith(("vector", "disp")))
         vector = (key(name) not in scalars and (likely or is_component(f"{name}:0"))) or key(f"{name}:0") in scalars
         ends = [axis for axis in (len(shape) - 1, 0) if len(shape) > axes and shape[axis] in (2, 3)]
-        if ends and (vector or (place and "y" not in map(key, names))):
+        if tensor := is_tensor(name):
+            ends = [axis for axis in (len(shape) - 1, 0) if len(shape) > axes and shape[axis] in (6, 9)]
+        if ends and (vector or tensor or (place and "y" not in map(key, names))):
             for index in range(shape[ends[0]]):
                 columns.append((("xyz"[index] if place else f"{name}:{index}") + unit, variable.at(ends[0], index)))
         else:

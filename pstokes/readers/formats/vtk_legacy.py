@@ -142,8 +142,8 @@ def _attribute(stream: _Stream, word: str, rest: list[str], count: int, arrays: 
         arrays[unquote(rest[0])] = width, stream.values(width * count, rest[1]).view
     elif word in _WIDTHS:
         values = stream.values(_WIDTHS[word] * count, rest[1])
-        if word == "VECTORS":
-            arrays[unquote(rest[0])] = 3, values.view
+        if word in ("VECTORS", "TENSORS", "TENSORS6"):
+            arrays[unquote(rest[0])] = _WIDTHS[word], values.view
     elif word == "TEXTURE_COORDINATES":
         stream.values(int(rest[1]) * count, rest[2])
     elif word in ("COLOR_SCALARS", "LOOKUP_TABLE"):
