@@ -71,7 +71,7 @@ class Conditions:
         code.walls, self.closed = walls, "outflow" not in walls
         fixed, controlled = np.zeros((2, code.dim, code.count(2)), dtype=bool)
         for wall, kind in enumerate(walls):
-            if kind != "outflow":
+            if kind not in ("outflow", "periodic"):
                 components = wall // 2 if kind == "slip" else slice(None)
                 (controlled if kind == "control" else fixed)[components] |= code.on_wall[wall]
         self.free, self.controlled = (~fixed & ~controlled).ravel(), (controlled & ~fixed).ravel()
@@ -83,6 +83,8 @@ class Conditions:
         self.times, self.rates, self.initial_rate, self.last, self.initial_last = self._stages()
         # In these units the saddle point's blocks are alike, whatever the problem's.
         resistance = (code.A + self.density / self.dt * bool(get("time")) * code.M)[self.free][:, self.free]
+        if get("solid") and not get("drag") and code.periodic.any():  # the solid may be all that holds the fluid
+            resistance += get("viscosity") / max(code.h * code.cells) ** 2 * code.M[self.free][:, self.free]
         self.units = abs(resistance).max(), abs(code.B).max()
         B, mean = code.B[:, self.free] / self.units[1], sparse.csc_matrix(self.closed * code.mean[:, None])
         corner = sparse.csc_matrix([[1.0 - self.closed]])
@@ -94,12 +96,9 @@ class Conditions:
 
         Between the nodes the force is known only as −w/β, so the flow is allowed ten times what that error causes.
         """
-        code, get, count = self.code, self.get, len(self.times)
-        u, w, f = (
-            np.moveaxis(result[name].reshape(count, -1, code.dim), -1, 1).reshape(count, -1)
-            for name in ("velocity", "adjoint_velocity", "control")
-        )
-        p, q = (result[name].reshape(count, -1) for name in ("pressure", "adjoint_pressure"))
+        code, get = self.code, self.get
+        u, w, f = (self._read(result[name], 2) for name in ("velocity", "adjoint_velocity", "control"))
+        p, q = (self._read(result[name], 1) for name in ("pressure", "adjoint_pressure"))
         lift = np.array([self._formula("wall_u", code.nodes, t).ravel() for t in self.times])
         initial = self._formula("initial_u", code.nodes, 0).ravel()
         rates = self.density * (self.rates @ u + np.outer(self.initial_rate, initial))
@@ -135,12 +134,22 @@ class Conditions:
                 walls += [error, sum(sizes)]
         return [float(np.sqrt(error / (size or 1))) for error, size in (law, flow, adjoint, walls)]
 
+    def _read(self, field, degree):
+        """A result's field as (stage, unknown). Its last node on a periodic axis must repeat the first."""
+        numbers = self.code.repeated(degree).ravel()
+        field = field.reshape(len(self.times), len(numbers), -1)
+        distinct = field[:, np.unique(numbers, return_index=True)[1]]
+        assert np.array_equal(distinct[:, numbers], field)
+        return distinct.swapaxes(1, 2).reshape(len(field), -1)
+
     def _clear(self, degree):
         """Which nodes have no solid in any of their cells."""
         code, clear = self.code, np.ones(self.code.count(degree), dtype=bool)
         if self.get("solid"):
             within = np.array(list(itertools.product(np.linspace(-0.01, 1.01, 18), repeat=code.dim)))
-            cut = formula(self.get("solid"), code.lower + code.h * (code.corners[:, None] + within))[0].any(axis=1)
+            positions = code.corners[:, None] + within
+            positions = np.where(code.periodic, positions % code.cells, positions)
+            cut = formula(self.get("solid"), code.lower + code.h * positions)[0].any(axis=1)
             clear[code.numbers(degree, code.corners[cut])] = False
         return clear
 
@@ -155,7 +164,7 @@ class Conditions:
         code, rule = self.code, self.three
         if any(self.get(name) is not None for name in ("data", "gamma_p", "gamma_final")):
             return [0, 0]
-        target = result["target_velocity"].reshape(len(self.times), -1, code.dim)[n].T.ravel()
+        target = self._read(result["target_velocity"], 2)[n]
         weights = self._formula("weight_u", rule.points, self.times[n], 1.0)
         residual = rule.load(weights * rule.at(u - target)) - inertia - code.A @ w - code.B.T @ q
         size = self._square(w) + self._square(self._stokes(rule.load(weights * rule.at(target))))

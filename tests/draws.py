@@ -12,9 +12,11 @@ UNITS = [(1, 1, 1), (1e-4, 1e-3, 1e-3), (0.05, 0.2, 1.8e-5), (1e5, 1e-9, 1e21)]
 # Velocities in the coordinates X, Y, Z of the unit box. The walls' carry no net flux, whichever walls hold them.
 TARGETS = [("Y-0.5", "0.5-X", "X*Y"), ("sin(3*Y)", "X*Y", "X-Z"), ("4*Y*(1-Y)", "0.2*sin(5*X)", "0.1*Y")]
 LID = ("4*X*(1-X)*Y^2", "0", "0")
-# From this seed on, a second generator adds very long boxes and solids. No solid covers the lid or the lowest corner.
+# From this seed on, a second generator adds very long boxes, solids and periodic walls. No solid covers the lid or
+# the lowest corner.
 LONG_AND_SOLID = 100_000
 SOLIDS = ["(X-0.45)^2+(Y-0.52)^2<0.047", "(X>0.41)*(X<0.77)*(Y<0.37)", "Y<0.7*X-0.27"]
+ACROSS_SEAM = "((X-0.04)^2+(Y-0.52)^2<0.047)+((X-1.04)^2+(Y-0.52)^2<0.047)"
 ALLOWED_FORCE, ALLOWED = 1e-3, 1e-6  # the manual's bound on the control's error, and that on all else
 
 
@@ -98,6 +100,18 @@ def draw(seed):
     if seed >= LONG_AND_SOLID and second.random() < 0.5:
         mix["solid"] = text([second.choice(SOLIDS)])
         mix["cells"] = tuple(max(n, 8 if dim == 2 else 5) if axis < 2 else n for axis, n in enumerate(mix["cells"]))
+    if seed >= LONG_AND_SOLID and second.random() < 0.5:
+        periodic = second.permutation(dim) <= second.integers(dim)
+        mix["walls"] = tuple("periodic" if periodic[wall // 2] else kind for wall, kind in enumerate(walls))
+        if "control" not in mix["walls"]:
+            mix.pop("beta_wall", None)
+        if periodic.all():
+            mix.pop("wall_u", None)
+        if "solid" in mix and periodic[0] and second.random() < 0.5:
+            mix["solid"] = text([ACROSS_SEAM])
+        marched = period and mix["scheme"] != "periodic"
+        if not ({"fixed", "control"} & set(mix["walls"]) or "solid" in mix or marched):
+            mix.setdefault("drag", 10 ** second.uniform(-1, 2) * viscosity / length**2)
     return mix
 
 

@@ -1,6 +1,7 @@
 """An independent Q2–Q1 code: cell by cell, by quadrature, with sparse LU. It shares nothing with pstokes.
 
-Scalar fields are flat, with x fastest. Vector fields hold one component after the other.
+Scalar fields are flat, with x fastest. Vector fields hold one component after the other. A periodic axis has
+no nodes at its upper end.
 """
 
 import functools
@@ -23,7 +24,8 @@ class Reference:
         self.cells, self.dim = np.array(cells), len(cells)
         domain = np.array(domain or [0, 1] * self.dim, dtype=float)
         self.lower, self.h = domain[::2], (domain[1::2] - domain[::2]) / self.cells
-        self.volume = np.prod(self.h * self.cells)
+        self.volume, self.walls = np.prod(self.h * self.cells), walls or ["fixed"] * (2 * self.dim)
+        self.periodic = np.array(self.walls[::2]) == "periodic"
         t, w = np.polynomial.legendre.leggauss(4)
         self.t = np.array(list(itertools.product((t + 1) / 2, repeat=self.dim)))
         self.w = np.prod(list(itertools.product(w / 2, repeat=self.dim)), axis=1) * np.prod(self.h)
@@ -36,29 +38,40 @@ class Reference:
         self.A = viscosity * sparse.kron(eye, sum(self.matrix(2, g, 2, g) for g in gradients), format="csc")
         self.A += drag * self.M
         self.B = -sparse.hstack([self.matrix(1, q1, 2, g) for g in gradients], format="csc")
-        index = np.array(np.unravel_index(np.arange(self.count(2)), 2 * self.cells + 1, order="F")).T
+        index = np.array(np.unravel_index(np.arange(self.count(2)), self.counts(2), order="F")).T
         self.nodes = self.lower + index * self.h / 2
-        self.walls = walls or ["fixed"] * (2 * self.dim)
         self.on_wall = [index[:, w // 2] == w % 2 * 2 * self.cells[w // 2] for w in range(2 * self.dim)]
         fixed, controlled = np.zeros((2, self.dim, len(index)), dtype=bool)
         for w, kind in enumerate(self.walls):
-            (controlled if kind == "control" else fixed)[w // 2 if kind == "slip" else slice(None)] |= self.on_wall[w]
+            components = {"fixed": slice(None), "control": slice(None), "slip": w // 2, "periodic": slice(0)}[kind]
+            (controlled if kind == "control" else fixed)[components] |= self.on_wall[w]
         self.inside, self.controlled = (~fixed & ~controlled).ravel(), (controlled & ~fixed).ravel()
         self.mean = self.Mp @ np.ones(self.count(1)) / self.volume
         B, mean = self.B[:, self.inside], sparse.csc_matrix(self.mean[:, None])
         blocks = [[self.A[self.inside][:, self.inside], B.T, None], [B, None, mean], [None, mean.T, None]]
         self.saddle = sparse.bmat(blocks, format="csc")
-        self.factors = splu(self.saddle)
+
+    @functools.cached_property
+    def factors(self):
+        return splu(self.saddle)
+
+    def counts(self, degree):
+        return degree * self.cells + ~self.periodic
 
     def count(self, degree):
-        return np.prod(degree * self.cells + 1)
+        return np.prod(self.counts(degree))
+
+    def repeated(self, degree):
+        """For each node of a result's field, as ([z,] y, x), its number here."""
+        index = np.indices(degree * self.cells[::-1] + 1)
+        return np.ravel_multi_index(index, self.counts(degree)[::-1], mode="wrap")
 
     def offsets(self, degree):
         return np.array(list(itertools.product(range(degree + 1), repeat=self.dim)))
 
     def numbers(self, degree, corners):
         index = degree * corners[:, None] + self.offsets(degree)
-        return np.ravel_multi_index(np.moveaxis(index, -1, 0), degree * self.cells + 1, order="F")
+        return np.ravel_multi_index(np.moveaxis(index, -1, 0), self.counts(degree), mode="wrap", order="F")
 
     def shapes(self, degree, t, derivative=None):
         basis, values = lagrange(degree), np.ones((len(t), (degree + 1) ** self.dim))
@@ -103,13 +116,13 @@ class Reference:
         basis, side = lagrange(2), min(self.h * self.cells)
         t, w = np.polynomial.legendre.leggauss(4)
         lines = []
-        for count, h in zip(self.cells, self.h, strict=True):
-            mass, stiffness = np.zeros((2, 2 * count + 1, 2 * count + 1))
+        for count, nodes, h in zip(self.cells, self.counts(2), self.h, strict=True):
+            mass, stiffness = np.zeros((2, nodes, nodes))
             values, slopes = (np.array([p.deriv(k)((t + 1) / 2) for p in basis]) for k in (0, 1))
             for cell in range(count):
-                own = slice(2 * cell, 2 * cell + 3)
-                mass[own, own] += values * w @ values.T * h / 2
-                stiffness[own, own] += slopes * w @ slopes.T / h / 2
+                own = np.ix_(*[np.arange(2 * cell, 2 * cell + 3) % nodes] * 2)
+                mass[own] += values * w @ values.T * h / 2
+                stiffness[own] += slopes * w @ slopes.T / h / 2
             lines.append((mass, side**2 * stiffness))
         cost = np.zeros((self.count(2),) * 2)
         for wall in (wall for wall, kind in enumerate(self.walls) if kind == "control"):
@@ -152,8 +165,8 @@ class Reference:
             row = np.r_[np.zeros(len(M)), outflow @ W]
             hessian, right = np.block([[hessian, row[:, None]], [row, 0]]), np.r_[right, -outflow @ lift]
         x = np.linalg.solve(hessian, right)[: U.shape[1]]
-        return self.field(x[: len(M)]), self.field(U @ x + u0), (P @ x + p0).reshape(self.cells[::-1] + 1)
+        return self.field(x[: len(M)]), self.field(U @ x + u0), (P @ x + p0)[self.repeated(1)]
 
     def field(self, vector):
         """As the result file holds it."""
-        return np.moveaxis(vector.reshape(self.dim, *(2 * self.cells[::-1] + 1)), 0, -1)
+        return vector.reshape(self.dim, -1).T[self.repeated(2)]

@@ -85,7 +85,9 @@ class Contents:
             stage, makers = pieces.pop(0)
             for name, make in makers.items():
                 with phase("fields"):
-                    values, owned = _interleaved(make()), self.grid.layouts[layout.FIELDS[name].degree].owned[::-1]
+                    degree = layout.FIELDS[name].degree
+                    values = _interleaved(self.grid.for_result(make(), degree))
+                    owned = self.grid.result_layout(degree).owned[::-1]
                 if stage is not None:
                     values, owned = values[None], (slice(stage, stage + 1), *owned)
                 yield name, Block(values, owned, shapes[name])

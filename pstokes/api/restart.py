@@ -70,11 +70,11 @@ def _steady_guess(case: Case, model: Model, given: Given, path: File, beta: floa
 
 def read_result(case: Case, path: File) -> Result:
     """A result of this very grid, spread over the ranks as a solve would leave it."""
-    layouts, fields, arrays = case.model.grids[0].layouts, {}, {}
+    grid, fields, arrays = case.model.grids[0], {}, {}
     with phase("read"), together(case.comm), hdf5.open_result(path) as file:
         for name, dataset in file.items():
             if name in FIELDS:
-                owned = layouts[FIELDS[name].degree].owned[::-1]
+                owned = grid.result_layout(FIELDS[name].degree).owned[::-1]
                 if "steps" in file.attrs and FIELDS[name].staged:
                     owned = (slice(0, len(dataset)), *owned)
                 fields[name] = Block(dataset[owned], owned, dataset.shape)

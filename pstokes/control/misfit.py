@@ -102,8 +102,7 @@ class FluidPressureTerm(Term):
     def __init__(self, space: Space, mass: WeightedMass) -> None:
         super().__init__(space)
         self.mass, self.weights = mass, mass.entries[0, 0]
-        gauss, along = mass.gauss, zip(space.grid.box.cells, mass.gauss.positions, strict=True)
-        factors = [lines.Line(n, 0, n).sampling(1, t) for n, t in along]
+        gauss, factors = mass.gauss, mass.gauss.sampling(1)
         self.evaluate = Kronecker(factors, space.nodes, gauss.layout)
         self.load = Kronecker([factor.T for factor in factors], gauss.layout, space.nodes)
 

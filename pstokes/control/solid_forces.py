@@ -38,9 +38,9 @@ def solid_forces(objective: Objective, state: State, beta: float, inertia: np.nd
 def _bodies(solid: Solid) -> tuple[np.ndarray, np.ndarray]:
     """The solids that touch no wall, and their centroids, in the order of x, then y, then z."""
     grid, regions = solid.grid, solid.regions
-    moments = solid.integrals(np.array(np.broadcast_arrays(1.0, *grid.coordinates())))
-    bodies = np.flatnonzero(regions.afloat & (moments[:, 0] > 0))
-    centroids, ranks = moments[bodies, 1:] / moments[bodies, :1], []
+    volumes, centroids = solid.centroids()
+    bodies = np.flatnonzero(regions.afloat & (volumes > 0))
+    centroids, ranks = centroids[bodies], []
     for along, h in zip(centroids.T, grid.box.spacing, strict=True):
         order = np.argsort(along)
         ranks.append(np.cumsum(np.diff(along[order], prepend=-np.inf) > SAME_PLACE * h)[np.argsort(order)])

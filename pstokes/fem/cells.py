@@ -57,10 +57,10 @@ class Cells:
         )
         self.weights = reduce(np.kron, [weights] * self.dim) * math.prod(grid.box.spacing)
         self.tests = [(x * self.weights[:, None]).reshape(-1, 3**self.dim).T.copy() for x in (self.shapes, self.slopes)]
-        self.wanted = [
-            np.column_stack([np.maximum(cut[:-1] - 1, 0) // 2 * 2, np.minimum((cut[1:] + 1) // 2 * 2 + 1, cut[-1])])
-            for cut in self.nodes.cuts
-        ]
+        self.wanted = []
+        for cut, periodic in zip(self.nodes.cuts, grid.box.periodic, strict=True):
+            ranges = np.column_stack([(cut[:-1] - 1) // 2 * 2, (cut[1:] + 1) // 2 * 2 + 1])
+            self.wanted.append(ranges if periodic else ranges.clip(0, cut[-1]))
         starts = [ranges[here, 0] for ranges, here in zip(self.wanted, grid.ranks.position, strict=True)]
         own = [slice(part.start - s, part.stop - s) for part, s in zip(self.nodes.owned, starts, strict=True)]
         self.own: tuple = (..., *own[::-1])
@@ -75,7 +75,7 @@ class Cells:
         padded = [self.nodes.fetch(field, self.wanted) for field in fields]
         loads = [np.zeros(padded[0].shape) for _ in range(count)]
         for block in self._blocks(padded[0].shape[1:]):
-            found = integrands(*(self.at_points(field[block]) for field in padded))
+            found = integrands(*(self._at_points(field[block]) for field in padded))
             for load, (on_values, on_slopes) in zip(loads, found, strict=True):
                 local = self.tests[0] @ on_values.reshape(self.dim, len(self.weights), -1)
                 if on_slopes is not None:
@@ -84,6 +84,11 @@ class Cells:
         return [load[self.own] for load in loads]
 
     def at_points(self, field: np.ndarray) -> AtPoints:
+        """From the whole grid's nodal array."""
+        seams = [(0, int(periodic)) for periodic in self.grid.box.periodic[::-1]]
+        return self._at_points(np.pad(field, [(0, 0)] * (field.ndim - self.dim) + seams, "wrap"))
+
+    def _at_points(self, field: np.ndarray) -> AtPoints:
         """From a nodal array of whole cells."""
         dim, steps = self.dim, field.strides[-self.dim :]
         strides = (field.strides[0], *steps, *field.strides[1:-dim], *(2 * step for step in steps))

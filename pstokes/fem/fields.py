@@ -49,7 +49,7 @@ def integrate(grid: Grid, degree: int, field: Field) -> np.ndarray:
     points, rules = [], []
     for line, owned in zip(grid.lines, layout.owned, strict=True):
         along, rule = line.quadrature(degree)
-        used = slice(rule[owned].indices.min(), rule[owned].indices.max() + 1) if layout.size else slice(0)
+        used = np.unique(rule[owned].indices) if layout.size else slice(0)
         points.append(along[used])
         rules.append(rule[owned, used].tocsc())
     with together(grid.comm):

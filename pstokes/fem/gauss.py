@@ -16,6 +16,7 @@ from pstokes.fem.layout import Layout
 
 LAW_POINTS = 3  # per cell and axis, where the force and ω live
 EXACT_POINTS = 5  # which carry any weight's integrals against a product of two Q2 functions
+ON_SEAM = 0.01  # cells; a centroid so near the upper end of a periodic axis is given at the lower
 
 
 class Gauss:
@@ -46,12 +47,12 @@ class Gauss:
     @cached_property
     def evaluate(self) -> Kronecker:
         """E: from a nodal array of Q2 to its values at the points."""
-        return Kronecker(self._sampling(), self.nodes, self.layout)
+        return Kronecker(self.sampling(2), self.nodes, self.layout)
 
     @cached_property
     def load(self) -> Kronecker:
         """Eᵀ: from values, already multiplied by their weights, to the nodal array of their loads."""
-        return Kronecker([factor.T for factor in self._sampling()], self.layout, self.nodes)
+        return Kronecker([factor.T for factor in self.sampling(2)], self.layout, self.nodes)
 
     def restriction(self, coarser: Gauss) -> Kronecker:
         """From weights here to Galerkin's weights on any nested grid, this one included.
@@ -66,8 +67,31 @@ class Gauss:
             factors.append(sparse.csc_matrix((values.ravel(), rows.ravel(), starts), (coarser.count * coarse, len(t))))
         return Kronecker(factors, self.layout, coarser.layout)
 
-    def _sampling(self) -> list[sparse.csr_matrix]:
-        return [lines.Line(n, 0, n).sampling(2, t) for n, t in zip(self.grid.box.cells, self.positions, strict=True)]
+    def sampling(self, degree: int) -> list[sparse.csr_matrix]:
+        """For each axis, from a whole line of nodal values to the values at its points."""
+        return [line.in_cells().sampling(degree, t) for line, t in zip(self.grid.lines, self.positions, strict=True)]
+
+    def centroids(self, labels: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The volume and the centroid, as (body, axis), of connected bodies that have these points. Collective.
+
+        A body that crosses a periodic axis's seam is taken in one piece, and its centroid is then moved into the box.
+        """
+        some, centroids = weights != 0, np.zeros((count, self.grid.dim))
+        labels, weights = labels[some].astype(int), weights[some]
+        for axis, (line, indices) in enumerate(zip(self.grid.lines, np.nonzero(some)[::-1], strict=True)):
+            t = self.positions[axis]
+            places = labels * len(t) + indices + self.layout.owned[axis].start
+            profiles = np.bincount(places, weights, count * len(t)).astype(float).reshape(count, len(t))
+            profiles = self.grid.ranks.sum(profiles)
+            volumes, moments = profiles.sum(axis=1), profiles @ t
+            if line.periodic:  # what lies before a body's first empty cell belongs after the last cell
+                by_cell = profiles.reshape(count, line.cells, self.count).sum(axis=2)
+                gaps = np.argmax(by_cell == 0, axis=1)
+                moments += line.cells * np.sum(by_cell * (np.arange(line.cells) < gaps[:, None]), axis=1)
+            middles = moments / np.where(volumes > 0, volumes, 1)
+            middles -= line.periodic * line.cells * (middles > line.cells - ON_SEAM)
+            centroids[:, axis] = line.lower + line.spacing * middles
+        return volumes, centroids
 
     def _own(self, along: Sequence[np.ndarray]) -> list[np.ndarray]:
         return lines.open_grid([values[owned] for values, owned in zip(along, self.layout.owned, strict=True)])

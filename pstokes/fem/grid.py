@@ -25,11 +25,22 @@ class Grid:
 
     def __init__(self, box: Box, ranks: Ranks, vertices: Layout, nodes: Layout) -> None:
         self.box, self.ranks, self.comm, self.dim = box, ranks, ranks.comm, box.dim
-        self.lines = [lines.Line(*axis) for axis in zip(box.cells, box.lower, box.upper, strict=True)]
+        self.lines = [lines.Line(*axis) for axis in zip(box.cells, box.lower, box.upper, box.periodic, strict=True)]
         self.layouts = {1: vertices, 2: nodes}
 
     def components(self, degree: int) -> int:
         return self.dim if degree == 2 else 1
+
+    def result_layout(self, degree: int) -> Layout:
+        """That of a result's fields, which repeat the first node of a periodic axis at its upper end."""
+        cuts = zip(self.layouts[degree].cuts, self.box.periodic, strict=True)
+        return Layout(self.ranks, [np.r_[cut[:-1], cut[-1] + periodic] for cut, periodic in cuts])
+
+    def for_result(self, nodal: np.ndarray, degree: int) -> np.ndarray:
+        """A nodal array in that layout. Collective."""
+        if not any(self.box.periodic):
+            return nodal
+        return self.layouts[degree].move(np.asarray(nodal, float), self.result_layout(degree))
 
     def create_dm(self) -> PETSc.DMDA:
         """A DMDA of the Q2 nodes, with a degree of freedom for each component. Collective."""
@@ -41,6 +52,7 @@ class Grid:
             ownership_ranges=ranges,
             dof=self.dim,
             stencil_width=1,
+            boundary_type=_boundary_types(self.box),
             comm=self.comm,
         )
         dm.setUniformCoordinates(*self.box.domain)
@@ -116,16 +128,28 @@ class Hierarchy(Owner):
         shape = arrange_ranks(box.cells, comm.size, fixed)
         ranks = self.keep(Ranks(comm, shape))
         depth = most_levels(box.cells, shape)
-        sizes = [n + 1 for n in box.coarsened(depth - 1).cells]
-        dms = [self.keep(PETSc.DMDA().create(sizes=sizes, proc_sizes=shape, dof=1, stencil_width=1, comm=comm))]
+        coarsest = PETSc.DMDA().create(
+            sizes=box.coarsened(depth - 1).counts(1),
+            proc_sizes=shape,
+            dof=1,
+            stencil_width=1,
+            boundary_type=_boundary_types(box),
+            comm=comm,
+        )
+        dms = [self.keep(coarsest)]
         for _ in range(depth - 1):
             dms.insert(0, self.keep(dms[0].refine()))
         layouts = [Layout(ranks, [np.cumsum([0, *sizes]) for sizes in dm.getOwnershipRanges()]) for dm in dms]
         # The Q2 nodes' own DMDA would take as long to set up as a few Stokes solves, so it waits until it is needed.
-        layouts.insert(0, Layout(ranks, [np.maximum(2 * cut - 1, 0) for cut in layouts[0].cuts]))
+        cuts = zip(layouts[0].cuts, box.periodic, strict=True)
+        layouts.insert(0, Layout(ranks, [np.maximum(2 * cut - (not periodic), 0) for cut, periodic in cuts]))
         for _ in range(depth, most_levels(box.cells)):
             layouts.append(Layout(ranks, [(cut + 1) // 2 for cut in layouts[-1].cuts]))
         self.grids = [Grid(box.coarsened(n), ranks, layouts[n + 1], layouts[n]) for n in range(len(layouts) - 1)]
+
+
+def _boundary_types(box: Box) -> list[int]:
+    return [PETSc.DM.BoundaryType.PERIODIC if periodic else PETSc.DM.BoundaryType.NONE for periodic in box.periodic]
 
 
 def _factorisations(size: int, parts: int) -> Iterator[tuple[int, ...]]:

@@ -24,8 +24,11 @@ class Kronecker:
         for factor, cuts, here in zip(factors, target.cuts, source.ranks.position, strict=True):
             factor = sparse.csr_matrix(factor)
             columns = [factor.indices[start:stop] for start, stop in pairwise(factor.indptr[cuts])]
-            self.wanted.append(np.array([(c.min(), c.max() + 1) if c.size else (0, 0) for c in columns]))
-            self.parts.append(lines.quickest(factor[cuts[here] : cuts[here + 1], slice(*self.wanted[-1][here])]))
+            count = factor.shape[1]
+            self.wanted.append(np.array([_span(c, count) for c in columns]))
+            start, stop = self.wanted[-1][here]
+            used = slice(start, stop) if stop <= count else np.arange(start, stop) % count
+            self.parts.append(lines.quickest(factor[cuts[here] : cuts[here + 1], used]))
         # Lines along x must be transposed to be multiplied, so that is done where the array is smallest.
         grows = np.prod(target.counts, dtype=float) > np.prod(source.counts, dtype=float)
         self.order = sorted(range(len(factors)), reverse=not grows)
@@ -36,6 +39,14 @@ class Kronecker:
             array = self.source.ranks.fetch(axis, array, self.source.cuts[axis], self.wanted[axis])
             array = lines.apply(self.parts[axis], array, axis)
         return array
+
+
+def _span(columns: np.ndarray, count: int) -> tuple[int, int]:
+    """A range that holds these columns. Where they lie at both ends of a periodic line, it runs past the upper end."""
+    if not columns.size:
+        return 0, 0
+    start, stop = columns.min(), columns.max() + 1
+    return lines.shortest_arc(columns, count) if 2 * (stop - start) > count else (start, stop)
 
 
 def kronecker(factors: Sequence[sparse.spmatrix], array: np.ndarray, source: Layout, target: Layout) -> np.ndarray:

@@ -86,8 +86,17 @@ class Ranks:
     def fetch(self, axis: int, array: np.ndarray, cuts: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """From pieces cut at `cuts` to the range of indices `wanted[i]` on the i-th rank in line along `axis`.
 
-        Only ranks whose ranges meet exchange messages. It may return a view. Collective.
+        A range may run past either end of the line, and then goes on from the other. Only ranks whose ranges meet
+        exchange messages. It may return a view. Collective.
         """
+        count = cuts[-1]
+        if wanted.min() >= 0 and wanted.max() <= count:
+            return self._fetch(axis, array, cuts, wanted)
+        turns = range(wanted.min() // count, (wanted.max() - 1) // count + 1)
+        parts = [self._fetch(axis, array, cuts, np.clip(wanted - turn * count, 0, count)) for turn in turns]
+        return np.concatenate(parts, -1 - axis)
+
+    def _fetch(self, axis: int, array: np.ndarray, cuts: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         line, here = self.lines[axis], self.position[axis]
         low, high = wanted[here]
 

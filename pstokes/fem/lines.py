@@ -46,6 +46,14 @@ def open_grid(coordinates: Sequence[np.ndarray]) -> list[np.ndarray]:
     ]
 
 
+def shortest_arc(indices: np.ndarray, count: int) -> tuple[int, int]:
+    """The start and the stop of the shortest range that holds these indices modulo `count`. It starts below `count`."""
+    used = np.flatnonzero(np.bincount(indices))
+    gaps = np.diff(used, prepend=used[-1] - count)
+    start = int(used[gaps.argmax()])
+    return start, start + count + 1 - int(gaps.max())
+
+
 def quickest(matrix: sparse.spmatrix | np.ndarray) -> sparse.spmatrix | np.ndarray:
     """The matrix in the form with which `apply` is quicker."""
     if sparse.issparse(matrix) and math.prod(matrix.shape) <= SPARSEST_DENSE * matrix.size:
@@ -92,17 +100,26 @@ def _once(method: Method) -> Method:
 class Line:
     """The elements between `lower` and `upper`. Degree 2 has 2n + 1 nodes, and degree 1 every second one of them.
 
-    Its matrices are shared, and must not be changed.
+    On a `periodic` line the last node is the first, and has no row or column of its own. The matrices are shared, and
+    must not be changed.
     """
 
-    def __init__(self, cells: int, lower: float, upper: float) -> None:
-        self.cells, self.lower, self.upper = cells, lower, upper
+    def __init__(self, cells: int, lower: float, upper: float, periodic: bool = False) -> None:
+        self.cells, self.lower, self.upper, self.periodic = cells, lower, upper, periodic
         self.spacing = (upper - lower) / cells
         self._kept: dict[tuple, Any] = {}
 
+    def count(self, degree: int) -> int:
+        """Of the distinct nodes."""
+        return degree * self.cells + (not self.periodic)
+
+    def in_cells(self) -> Line:
+        """The same line, with the cell as the unit of length and its lower end at 0."""
+        return Line(self.cells, 0, self.cells, self.periodic)
+
     @cached_property
     def nodes(self) -> np.ndarray:
-        """Coordinates of the Q2 nodes; those on the walls are exact."""
+        """Coordinates of the Q2 nodes, with both ends even if it is periodic. The ends are exact."""
         nodes = self.lower + (self.upper - self.lower) * np.arange(2 * self.cells + 1) / (2 * self.cells)
         nodes[-1] = self.upper
         return nodes
@@ -127,6 +144,8 @@ class Line:
 
     def inverse_mass(self, degree: int, array: np.ndarray, axis: int) -> np.ndarray:
         """Solve with the mass matrix on each line of `array` along `axis`."""
+        if self.periodic:
+            return self._inverse_cyclic_mass(degree, array, axis)
         mass = self.mass(degree)
         bands = np.array([np.pad(mass.diagonal(k), (0, k)) for k in range(degree + 1)])
         lines = np.moveaxis(array, -1 - axis, -1)
@@ -139,20 +158,20 @@ class Line:
         """For each point, the nodes of its cell and their shape functions there: two (points, degree + 1) arrays."""
         position = (points - self.lower) / self.spacing
         cell = np.clip(np.floor(position).astype(np.int64), 0, self.cells - 1)
-        return degree * cell[:, None] + np.arange(degree + 1), shapes(degree, position - cell)
+        return (degree * cell[:, None] + np.arange(degree + 1)) % self.count(degree), shapes(degree, position - cell)
 
     def sampling(self, degree: int, points: np.ndarray) -> sparse.csr_matrix:
         """From nodal values to values at the points."""
         nodes, weights = self.locate(degree, points)
         starts = (degree + 1) * np.arange(len(points) + 1)
-        matrix = sparse.csr_matrix((weights.ravel(), nodes.ravel(), starts), (len(points), degree * self.cells + 1))
+        matrix = sparse.csr_matrix((weights.ravel(), nodes.ravel(), starts), (len(points), self.count(degree)))
         matrix.eliminate_zeros()
         return matrix
 
     @_once
     def interpolation(self, degree: int) -> sparse.csr_matrix:
         """From this line's nodes to those of the line with twice the cells."""
-        return Line(self.cells, 0, self.cells).sampling(degree, np.arange(2 * degree * self.cells + 1) / (2 * degree))
+        return self.in_cells().sampling(degree, np.arange(self.count(2 * degree)) / (2 * degree))
 
     @_once
     def quadrature(self, degree: int) -> tuple[np.ndarray, sparse.csr_matrix]:
@@ -161,11 +180,22 @@ class Line:
         points = self.lower + self.spacing * (np.arange(self.cells)[:, None] + t).ravel()
         return points, self._assemble(shapes(degree, t).T * weights * self.spacing, GAUSS_POINTS)
 
+    def _inverse_cyclic_mass(self, degree: int, array: np.ndarray, axis: int) -> np.ndarray:
+        """By the banded solve of the line cut open, and a pair of loads on its ends that makes them agree."""
+        cut, pair = Line(self.cells, self.lower, self.upper), np.zeros(self.count(degree) + 1)
+        pair[[0, -1]] = 1, -1
+        lines = np.moveaxis(array, -1 - axis, -1)
+        solved = cut.inverse_mass(degree, np.pad(lines, [(0, 0)] * (array.ndim - 1) + [(0, 1)]), 0)
+        response = cut.inverse_mass(degree, pair, 0)
+        gaps = (solved[..., :1] - solved[..., -1:]) / (pair @ response)
+        return np.moveaxis(solved[..., :-1] - gaps * response[:-1], -1, -1 - axis)
+
     def _assemble(self, cell: np.ndarray, column_step: int | None = None) -> sparse.csr_matrix:
         """Add up copies of a cell's matrix. Neighbours share their end nodes, unless `column_step` parts them."""
         index, i, j = np.indices((self.cells, *cell.shape))
-        rows = index * (cell.shape[0] - 1) + i
-        columns = index * (column_step or cell.shape[1] - 1) + j
+        row_degree, column_degree = (size - 1 for size in cell.shape)
+        rows = (index * row_degree + i) % self.count(row_degree)
+        columns = index * column_step + j if column_step else (index * column_degree + j) % self.count(column_degree)
         return sparse.csr_matrix((cell[i, j].ravel(), (rows.ravel(), columns.ravel())))
 
 

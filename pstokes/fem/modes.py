@@ -17,7 +17,7 @@ from pstokes.fem.fields import outer_sum
 from pstokes.fem.grid import Grid
 from pstokes.fem.layout import Layout, Ranks, even_cuts
 from pstokes.fem.line_maps import FastMaps, MatrixMaps, Side, Step, indices, line_maps
-from pstokes.fem.line_modes import LineModes, transfer
+from pstokes.fem.line_modes import LineModes, line_modes, transfer
 from pstokes.fem.shell import event, shell_mat
 from pstokes.fem.spaces import Space
 from pstokes.problem.products import Terms
@@ -28,8 +28,8 @@ class ModalSpace(Space):
 
     def __init__(self, grid: Grid, degree: int) -> None:
         super().__init__(grid, degree)
-        self.cosines = [LineModes(line, degree) for line in grid.lines]
-        self.sines = [LineModes(line, degree, sine=True) for line in grid.lines] if degree == 2 else self.cosines
+        self.cosines = [line_modes(line, degree) for line in grid.lines]
+        self.sines = [line_modes(line, degree, sine=True) for line in grid.lines] if degree == 2 else self.cosines
         cuts = [even_cuts(modes.shape[2], count) for modes, count in zip(self.cosines, grid.ranks.shape, strict=True)]
         self.layout = Layout(grid.ranks, cuts)
         self.shape = (self.components,) + (2,) * grid.dim + (degree,) * grid.dim + self.layout.shape

@@ -21,10 +21,11 @@ FLUX_TOLERANCE = 0.01
 def own_walls(grid: Grid) -> Iterator[tuple[int, int, tuple[slice, ...]]]:
     """The walls that this rank has a part of: the normal axis, the side, and the index into one component."""
     layout = grid.layouts[2]
-    for axis, (owned, count) in enumerate(zip(layout.owned, layout.counts, strict=True)):
-        for side, here, end in ((0, owned.start == 0, slice(1)), (1, owned.stop == count, slice(-1, None))):
-            if here:
-                yield axis, side, (slice(None),) * (grid.dim - 1 - axis) + (end,) + (slice(None),) * axis
+    for axis, side in grid.box.walls:
+        owned = layout.owned[axis]
+        here, end = (owned.stop == layout.counts[axis], slice(-1, None)) if side else (owned.start == 0, slice(1))
+        if here:
+            yield axis, side, (slice(None),) * (grid.dim - 1 - axis) + (end,) + (slice(None),) * axis
 
 
 def wall_areas(grid: Grid) -> np.ndarray:

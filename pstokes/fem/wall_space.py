@@ -28,7 +28,7 @@ class WallSpace:
 
     def __init__(self, grid: Grid, physics: Physics) -> None:
         self.grid, self.counts = grid, grid.layouts[2].counts
-        every = [(axis, side) for axis in range(grid.dim) for side in (0, 1)]
+        every = grid.box.walls
         self.faces = [face for face in every if physics.kind(*face) == "control"]
         on_faces = [self._numbers(axis, [-side]).ravel() for axis, side in self.faces]
         self.nodes, first, inverse = np.unique(np.concatenate(on_faces), return_index=True, return_inverse=True)
@@ -119,7 +119,7 @@ class WallSpace:
     def mirror(self, axis: int) -> sparse.csr_matrix:
         """From a vector to its mirror image across the middle of an axis, whose two walls are of one kind."""
         indices = list(self.indices)
-        indices[axis] = self.counts[axis] - 1 - indices[axis]
+        indices[axis] = (2 * self.grid.box.cells[axis] - indices[axis]) % self.counts[axis]
         places = np.searchsorted(self.nodes, np.ravel_multi_index(indices, self.counts, order="F"))
         signs = np.where(np.arange(self.grid.dim) == axis, -1.0, 1.0)
         return sparse.kron(sparse.diags(signs), sparse.identity(len(self.nodes), format="csr")[places], format="csr")

@@ -60,7 +60,7 @@ class WeightedMass:
         products = (shapes[:, :, None] * shapes[:, None, :]).reshape(len(shapes), -1)
         cells, counts = grid.box.cells[::-1], grid.layouts[2].counts[::-1]
         corners, offsets = (np.indices(shape).reshape(grid.dim, -1) for shape in (cells, (3,) * grid.dim))
-        nodes = np.ravel_multi_index(tuple(2 * corners[:, :, None] + offsets[:, None, :]), counts)
+        nodes = np.ravel_multi_index(tuple(2 * corners[:, :, None] + offsets[:, None, :]), counts, mode="wrap")
         rows, columns = (part.ravel() for part in np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :]))
         by_cell = (*range(0, 2 * grid.dim, 2), *range(1, 2 * grid.dim, 2))
         blocks: list[list] = [[None] * grid.dim for _ in range(grid.dim)]

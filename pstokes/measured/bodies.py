@@ -20,12 +20,13 @@ class Bodies:
         wall = total - 1  # 0 stands for the rest of the box
         links = []
         for axis, (cuts, owned) in enumerate(zip(layout.cuts, layout.owned, strict=True)):
-            next_layers = np.column_stack([cuts[1:], np.minimum(cuts[1:] + 1, cuts[-1])])
+            periodic = self.gauss.grid.box.periodic[axis]
+            next_layers = np.column_stack([cuts[1:], np.minimum(cuts[1:] + 1, cuts[-1] + periodic)])
             beyond = layout.ranks.fetch(axis, labels.astype(float), cuts, next_layers).astype(int)
             if labels.size:
                 first, last = labels.take(0, -1 - axis).ravel(), labels.take(-1, -1 - axis).ravel()
                 links.append([last, beyond.ravel() if beyond.size else np.full_like(last, wall)])
-                links += [[first, np.full_like(first, wall)]] * (owned.start == 0)
+                links += [[first, np.full_like(first, wall)]] * (owned.start == 0 and not periodic)
         pairs = np.hstack(comm.allgather(np.unique(np.hstack([np.zeros((2, 1), int), *links]), axis=1)))
         pairs = pairs[:, pairs.all(axis=0)]
         parts = connected_components(
@@ -34,8 +35,10 @@ class Bodies:
         free = np.setdiff1d(parts, parts[[0, wall]])
         self.inside = np.isin(parts, free)[labels]
         self.members, self.count = np.searchsorted(free, parts[labels[self.inside]]), len(free)
-        moments = self.totals([np.ones(()), *self.gauss.coordinates])
-        centroids, box = moments[:, 1:] / moments[:, :1], self.gauss.grid.box
+        _, centroids = self.gauss.centroids(
+            np.searchsorted(free, parts)[labels], self.gauss.weights * self.inside, self.count
+        )
+        box = self.gauss.grid.box
         order = np.lexsort(np.round((centroids - box.lower) / box.sides, 9).T[::-1])
         self.members, self.centroids = np.argsort(order)[self.members], centroids[order]
 

@@ -17,7 +17,7 @@ def crossed_walls(
 ) -> list[str]:
     """Their names. The walls of a padded box are made up, so the samples' own edge speaks for them."""
     physics, speed, names = problem.physics(box.dim), np.sqrt(np.mean(velocity**2) * box.dim), []
-    for axis, side in np.ndindex(box.dim, 2):
+    for axis, side in box.walls:
         place = (box.lower, box.upper)[side][axis]
         depth = abs(points[:, axis] - place) / min(box.sides)
         near = depth <= NEAR + (depth.min() if problem.domain is None else 0)

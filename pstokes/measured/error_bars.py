@@ -10,7 +10,6 @@ import numpy as np
 from pstokes.control.misfit import PointTerm
 from pstokes.control.model import Model
 from pstokes.control.objective import Objective
-from pstokes.fem import lines
 from pstokes.fem.kronecker import Kronecker, kronecker
 from pstokes.fem.spaces import Space
 from pstokes.measured.bodies import Bodies
@@ -78,8 +77,8 @@ def error_bars(
 
 def _interpolation(coarse: Space, fine: Space) -> Kronecker:
     factors = [
-        lines.Line(cells, 0, 1).sampling(coarse.degree, np.arange(count) / (count - 1))
-        for cells, count in zip(coarse.grid.box.cells, fine.nodes.counts, strict=True)
+        line.in_cells().sampling(coarse.degree, np.arange(count) * line.cells / (fine.degree * cells))
+        for line, cells, count in zip(coarse.grid.lines, fine.grid.box.cells, fine.nodes.counts, strict=True)
     ]
     return Kronecker(factors, coarse.nodes, fine.nodes)
 

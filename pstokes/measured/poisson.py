@@ -16,7 +16,7 @@ from pstokes.fem.gauss import Gauss
 from pstokes.fem.grid import Grid
 from pstokes.fem.kronecker import Kronecker
 from pstokes.fem.layout import Layout, even_cuts
-from pstokes.fem.line_modes import LineModes
+from pstokes.fem.line_modes import LineModes, line_modes
 
 
 class Gradient:
@@ -25,7 +25,7 @@ class Gradient:
     def __init__(self, gauss: Gauss) -> None:
         values, slopes = [], []
         for line, positions in zip(gauss.grid.lines, gauss.positions, strict=True):
-            unit = lines.Line(line.cells, 0, line.cells)
+            unit = line.in_cells()
             values.append(unit.sampling(2, positions))
             nodes, t = unit.locate(2, positions)[0], positions % 1
             entries = np.column_stack([4 * t - 3, 4 - 8 * t, 4 * t - 1]) / line.spacing
@@ -46,7 +46,7 @@ class Poisson:
     """From a nodal array of loads to the q of mean zero whose ∫∇q·∇φ they are. Cosines diagonalise that."""
 
     def __init__(self, grid: Grid) -> None:
-        self.nodes, cosines = grid.layouts[2], [LineModes(line, 2) for line in grid.lines]
+        self.nodes, cosines = grid.layouts[2], [line_modes(line, 2) for line in grid.lines]
         cuts = [even_cuts(math.prod(x.shape), count) for x, count in zip(cosines, grid.ranks.shape, strict=True)]
         self.modes = Layout(grid.ranks, cuts)
         self.analyses = [partial(_analyse, modes, axis) for axis, modes in enumerate(cosines)]

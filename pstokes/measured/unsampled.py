@@ -9,10 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from pstokes.measured.raster import is_lattice, rows_of
@@ -76,8 +78,11 @@ def find_unsampled(
     )
     region = ((pixels < lowest) | (pixels > highest)).any(axis=-1)
     voids = np.zeros(region.shape, dtype=bool)
+    margin = region.copy()
     if len(points) > SHELL:
-        tree, inner = cKDTree(scaled, balanced_tree=False), pixels[~region]
+        periods = sides * box.periodic if any(box.periodic) else None
+        scaled = np.where(box.periodic, scaled % sides % sides, scaled)  # once can round up to the side
+        tree, inner = cKDTree(scaled, balanced_tree=False, boxsize=periods), pixels[~region]
         distance, nearest = tree.query(inner)
         # Most pixels are plainly among the samples, by the distance from their nearest sample to its own neighbours.
         used, where = np.unique(nearest, return_inverse=True)
@@ -86,11 +91,12 @@ def find_unsampled(
         share = np.maximum(outer**dim - radius**dim, 1e-300) / (SHELL - 1)  # of a ball's volume, for one sample
         gap = CLEARANCE * (share * math.pi * (1 if dim == 2 else 4 / 3)) ** (1 / dim)
         large = radius**dim > least * share
-        region |= _balls(inner[open_][large], (radius - np.minimum(gap, radius / 2))[large], sides / shape, shape)
-        voids = _balls(inner[open_][large], (radius + gap)[large], sides / shape, shape)
-    labels, count = ndimage.label(region)
-    on_walls = np.unique([0, *np.concatenate([labels.take([0, -1], axis).ravel() for axis in range(dim)])])
-    holes = np.setdiff1d(np.arange(count + 1), on_walls)
+        balls = partial(_balls, inner[open_][large], sides / shape, shape, box.periodic)
+        region |= balls((radius - np.minimum(gap, radius / 2))[large])
+        voids = balls((radius + gap)[large])
+    labels = _label(region, box.periodic)
+    outer = [labels[margin | ~region], *(labels.take(-side, axis).ravel() for axis, side in box.walls)]
+    holes = np.setdiff1d(labels, np.concatenate(outer))
     if solid:
         covered = np.broadcast_to(solid(list(np.moveaxis(box.lower + pixels * spacing, -1, 0)))[0] != 0, region.shape)
         region &= ~np.isin(labels, np.intersect1d(holes, labels[covered]))
@@ -120,7 +126,18 @@ def _spacing(points: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray, floa
     )
 
 
-def _balls(centres: np.ndarray, radii: np.ndarray, pixel: np.ndarray, shape: np.ndarray) -> np.ndarray:
+def _label(region: np.ndarray, periodic: Sequence[bool]) -> np.ndarray:
+    """A number for each connected part, which may cross a seam, and one for all the rest."""
+    labels, count = ndimage.label(region)
+    seams = [[labels.take(end, axis).ravel() for end in (0, -1)] for axis in np.flatnonzero(periodic)]
+    pairs = np.hstack([np.zeros((2, 0), int), *seams])
+    pairs = pairs[:, pairs.all(axis=0)]
+    return connected_components(sparse.coo_matrix((np.ones(pairs.shape[1]), pairs), (count + 1,) * 2), False)[1][labels]
+
+
+def _balls(
+    centres: np.ndarray, pixel: np.ndarray, shape: np.ndarray, periodic: Sequence[bool], radii: np.ndarray
+) -> np.ndarray:
     """The pixels within a ball, by the least of distance² − radius², which separates by axis."""
     power = np.full(shape, np.inf)
     power[tuple((centres / pixel).astype(int).T)] = -(radii**2)
@@ -128,5 +145,6 @@ def _balls(centres: np.ndarray, radii: np.ndarray, pixel: np.ndarray, shape: np.
         steps = np.arange(-(reach := math.ceil(radii.max() / size)), reach + 1).reshape(
             [-1 if a == axis else 1 for a in range(len(shape))]
         )
-        power = ndimage.grey_erosion(power, structure=-((size * steps) ** 2), mode="constant", cval=np.inf)
+        mode = "wrap" if periodic[axis] else "constant"
+        power = ndimage.grey_erosion(power, structure=-((size * steps) ** 2), mode=mode, cval=np.inf)
     return power < 0

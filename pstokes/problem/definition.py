@@ -140,7 +140,7 @@ class Problem:
 
     @property
     def boxed(self) -> bool:
-        """Whether the fluid fills the box, and every wall holds its normal component, as the transforms have it."""
+        """Whether the fluid fills the box, and no wall is an outflow, as the transforms have it."""
         return self.solid is None and "outflow" not in self._kinds()
 
     @property
@@ -209,7 +209,8 @@ class Problem:
         else:
             lower, upper = (0.0,) * (self.dim or 2), (1.0,) * (self.dim or 2)
         cells = self.cells or (64 if len(lower) == 2 else 16)
-        return Box(cells if isinstance(cells, tuple) else (cells,) * len(lower), lower, upper)
+        cells = cells if isinstance(cells, tuple) else (cells,) * len(lower)
+        return Box(cells, lower, upper, self.physics(len(lower)).periodic)
 
     def betas(self, box: Box) -> tuple[float, ...]:
         """The values of β to solve for; none if the samples are to choose it."""
@@ -251,6 +252,16 @@ class Problem:
                 f"-walls takes one kind for all walls, or {' or '.join(map(str, counts))} in the order of -domain, "
                 f"not {len(kinds)}"
             )
+        for axis, lower, upper in zip("xyz", kinds[::2], kinds[1::2], strict=False):
+            if (lower == "periodic") != (upper == "periodic"):
+                raise InputError(
+                    f"-walls: a periodic wall needs its opposite to be periodic too, but those across {axis} are "
+                    f"{lower} and {upper}"
+                )
+        if "periodic" in kinds and self.data is not None and self.domain is None:
+            raise InputError("-walls periodic needs -domain with -data, since the samples do not tell the period")
+        if set(kinds) == {"periodic"} and self.wall_u is not None:
+            raise InputError("-wall_u has no effect when all -walls are periodic: drive the flow with -force")
         if self.beta_wall is not None and "control" not in kinds:
             raise InputError("-beta_wall has no effect unless -walls has a wall of the kind control")
 

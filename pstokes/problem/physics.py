@@ -6,7 +6,15 @@ from dataclasses import dataclass, replace
 
 from pstokes.errors import InputError
 
-WALL_KINDS = ("fixed", "slip", "control", "outflow")
+# Whether each kind of wall prescribes the normal velocity, and the tangential.
+DIRICHLET = {
+    "fixed": (True, True),
+    "slip": (True, False),
+    "control": (True, True),
+    "outflow": (False, False),
+    "periodic": (False, False),
+}
+WALL_KINDS = tuple(DIRICHLET)
 
 
 @dataclass(frozen=True)
@@ -22,9 +30,21 @@ class Physics:
         return self.walls[2 * axis + side]
 
     def holds(self, axis: int, side: int, component: int) -> bool:
-        """Whether this wall gives this component its value. A slip wall holds only its normal, and an outflow none."""
-        kind = self.kind(axis, side)
-        return kind != "outflow" and (component == axis or kind != "slip")
+        """Whether this wall gives this component its value."""
+        normal, tangential = DIRICHLET[self.kind(axis, side)]
+        return normal if component == axis else tangential
+
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        """By axis."""
+        return tuple(kind == "periodic" for kind in self.walls[::2])
+
+    @property
+    def sliding(self) -> list[int]:
+        """The components whose uniform flow neither a wall nor a drag resists."""
+        dim = len(self.walls) // 2
+        walls = [divmod(wall, 2) for wall in range(2 * dim)]
+        return [c for c in range(dim) if self.drag == 0 and not any(self.holds(*wall, c) for wall in walls)]
 
     @property
     def controlled(self) -> bool:
@@ -45,13 +65,11 @@ class Physics:
 
     def check_held(self) -> None:
         """Refuse walls between which the whole fluid could slide with no resistance."""
-        dim = len(self.walls) // 2
-        for c in range(dim) if self.drag == 0 else ():
-            if not any(self.holds(axis, side, c) for axis in range(dim) for side in (0, 1)):
-                raise InputError(
-                    f"-walls: between these outflows nothing holds the fluid along {'xyz'[c]}, so its flow is not "
-                    "unique: make a wall fixed, or give -drag or -solid"
-                )
+        for c in self.sliding:
+            raise InputError(
+                f"-walls: between these {'periodic walls' if self.periodic[c] else 'outflows'} nothing holds the fluid "
+                f"along {'xyz'[c]}, so its flow is not unique: make a wall fixed, or give -drag or -solid"
+            )
 
     def friction(self, side: float) -> float:
         """The viscosity that, with no drag, would resist the largest vortex of a box with this side as much."""

@@ -10,8 +10,10 @@ from mpi4py import MPI
 from scipy import linalg, sparse
 
 from pstokes.errors import NotConverged
+from pstokes.problem.box import Box
 from pstokes.problem.physics import Physics
 from pstokes.runtime.parallel import together
+from pstokes.solids import seams
 from pstokes.solids.green import mobility
 from pstokes.solids.solid import Solid
 
@@ -57,7 +59,7 @@ class Holding:
     """The sum of the inverses of overlapping blocks of K, which the ranks share out. Creating it is collective."""
 
     def __init__(self, solid: Solid, physics: Physics, compliance: Compliance) -> None:
-        comm, blocks, self.blocks = solid.grid.comm, _blocks(solid.constraints.places), []
+        comm, blocks, self.blocks = solid.grid.comm, _blocks(solid.grid.box, solid.constraints.places), []
         alone = len(blocks) == 1  # then the ranks share its terms instead
         share = slice(comm.rank, None, comm.size)
         with together(comm):
@@ -91,7 +93,9 @@ def _mobility(solid: Solid, physics: Physics, block: np.ndarray, share: slice) -
     """That of some rows. A force on a node that a wall holds does nothing."""
     box, rows = solid.grid.box, solid.constraints.rows[block]
     used = np.unique(rows.indices // box.dim)
-    nodes, free = solid.constraints.nodes[used], np.ones((len(used), box.dim))
+    nodes = seams.in_one_piece(box, solid.constraints.nodes[used], 2)
+    order = np.argsort(nodes[:, -1], kind="stable")
+    used, nodes, free = used[order], nodes[order], np.ones((len(used), box.dim))
     for axis, side, c in np.ndindex(box.dim, 2, box.dim):
         if physics.holds(axis, side, c):
             free[nodes[:, axis] == side * 2 * box.cells[axis], c] = 0
@@ -99,20 +103,19 @@ def _mobility(solid: Solid, physics: Physics, block: np.ndarray, share: slice) -
     return mobility(box, physics, nodes, rows[:, columns].multiply(free.ravel()), share)
 
 
-def _blocks(places: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def _blocks(box: Box, places: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """Rows near each other, by bisection, and their weights, which fade over the overlap and whose squares sum to 1."""
     dim, pending, found, squares = places.shape[1], [np.arange(len(places))], [], np.zeros(len(places))
     while pending:
-        core = places[rows := pending.pop()]
+        core = seams.in_one_piece(box, places[rows := pending.pop()])
         extents = np.ptp(core, axis=0)
         if len(rows) > MOST_ROWS[dim] or extents.max() > WIDEST[dim]:
             along = core[:, extents.argmax()]
             lower = along < (along.min() + along.max()) / 2
             pending += [rows[lower], rows[~lower]]
             continue
-        weights = (
-            1 - np.maximum(core.min(axis=0) - places, places - core.max(axis=0)).max(axis=1).clip(0) / OVERLAP[dim]
-        )
+        beyond = abs(seams.shortest(box, places - core.min(axis=0) - extents / 2)) - extents / 2
+        weights = 1 - beyond.max(axis=1).clip(0) / OVERLAP[dim]
         block = np.flatnonzero(weights > 0)
         found.append((block, weights[block]))
         squares[block] += weights[block] ** 2

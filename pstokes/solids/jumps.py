@@ -34,7 +34,7 @@ class Jumps:
         self.in_solid = np.zeros(count, dtype=bool)
         self.in_solid[self.of_cells] = sides
         self.beyond = np.bincount(self.of_cells.ravel(), self._weights(cells).sum(axis=2).ravel())
-        walls = np.sum((self.vertices == 0) | (self.vertices == box.cells), axis=1)
+        walls = sum(self.vertices[:, axis] == side * box.cells[axis] for axis, side in box.walls)
         shares = 0.5 - abs(self.beyond * 2.0**walls - 0.5)  # the smaller side's
         self.own = np.flatnonzero(shares >= LEAST_SHARE)
         self.spread = self._spread(shares)

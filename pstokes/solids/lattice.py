@@ -41,8 +41,8 @@ class Lattice:
                 self.inside[slab] = shape.covers(lines.open_grid([*along[:-1], along[-1][slab]]))
         self.labels, self.is_solid = self._label()
         touches = np.zeros((len(self.is_solid), 2 * grid.dim))
-        for axis, (first, end, count) in enumerate(zip(self.first, ends, grid.box.cells, strict=True)):
-            for side in [0] * int(first == 0) + [1] * int(end == count):
+        for axis, side in grid.box.walls:
+            if (self.first, ends)[side][axis] == side * grid.box.cells[axis]:
                 touches[self.labels.take(-side, -1 - axis), 2 * axis + side] = 1
         self.touches = grid.ranks.sum(touches) > 0
 
@@ -60,7 +60,7 @@ class Lattice:
         return found[0], found[1]
 
     def _label(self) -> tuple[np.ndarray, np.ndarray]:
-        """Label each rank's block, and join the labels on the faces that the blocks share."""
+        """Label each rank's block, and join the labels on the faces that the blocks share, seams included."""
         ranks, neighbours = self.grid.ranks, np.ones((3,) * self.grid.dim)
         labels, fluids = ndimage.label(~self.inside, neighbours)
         of_solids, solids = ndimage.label(self.inside, neighbours)
@@ -70,7 +70,8 @@ class Lattice:
         links = [np.zeros((2, 0), dtype=int)]
         for axis, line in enumerate(ranks.lines):
             before, after = (
-                rank if 0 <= rank < line.size else MPI.PROC_NULL for rank in (line.rank - 1, line.rank + 1)
+                rank % line.size if self.grid.box.periodic[axis] or 0 <= rank < line.size else MPI.PROC_NULL
+                for rank in (line.rank - 1, line.rank + 1)
             )
             beyond = line.sendrecv(labels.take(0, -1 - axis) + start - 1, dest=before, source=after)
             if beyond is not None:

@@ -47,8 +47,10 @@ def _beside(centres: np.ndarray) -> np.ndarray:
 def _windows(shape: Shape, centres: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """Whether each point is solid, as (window, x, y[, z])."""
     positions = [np.add.outer(centre, offset) for centre, offset in zip(centres.T, offsets, strict=True)]
-    beyond = np.any([(t < 0) | (t > n) for t, n in zip(positions, shape.box.cells, strict=True)], axis=0)
-    return beyond | shape.covers(shape.points(positions))
+    solid = shape.covers(shape.points(positions))
+    for axis, side in shape.box.walls:
+        solid = solid | (positions[axis] > shape.box.cells[axis] if side else positions[axis] < 0)
+    return solid
 
 
 def _count_parts(inside: np.ndarray, near: np.ndarray, rim: np.ndarray) -> np.ndarray:

@@ -11,9 +11,9 @@ import math
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from pstokes.problem.box import Box
+from pstokes.solids import seams
 from pstokes.solids.reference_cell import long_axes, quadratic_slopes, whole_weights
 from pstokes.solids.surface import Cells, Patches, largest, summing
 
@@ -34,9 +34,12 @@ class Pieces:
         self.of_patches = _joined(box, patches, np.where(flat > 0, SMALLEST, SMALLEST_AT_CORNER))
         total = summing(self.of_patches, self.of_patches.max() + 1)
         self.frames, self.areas = _frames(total @ patches.normals), total @ patches.means.sum(axis=1)
-        self.centres = total @ (patches.sizes[:, None] * patches.centres) / (total @ patches.sizes)[:, None]
+        main = largest(self.of_patches, patches.sizes)
+        offsets = seams.shortest(box, patches.centres - patches.centres[main][self.of_patches])
+        mean = total @ (patches.sizes[:, None] * offsets) / (total @ patches.sizes)[:, None]
+        self.centres = patches.centres[main] + mean
         self.kinks = total @ (_kink_energies(box, cells, patches) * flat)
-        self.regions = patches.regions[largest(self.of_patches, patches.sizes)]
+        self.regions = patches.regions[main]
 
     def integrals(self, patches: Patches) -> np.ndarray:
         """Each patch's terms of ∫u·n and ∫u·t, as (patch, row, component, node)."""
@@ -49,8 +52,9 @@ def _joined(box: Box, patches: Patches, least: np.ndarray) -> np.ndarray:
     leaders, enough = np.arange(len(patches.sizes)), patches.sizes >= least - 1e-4
     small, large = np.flatnonzero(~enough), np.flatnonzero(enough)
     if len(small) and len(large):
-        centres = patches.centres * np.where(long_axes(box), 4, 1)  # there the patches are a quarter of a cell
-        distances, near = KDTree(centres[large]).query(centres[small], 6, distance_upper_bound=1.5)
+        scales = np.where(long_axes(box), 4, 1)  # there the patches are a quarter of a cell
+        tree = seams.tree(box, patches.centres[large], scales)
+        distances, near = tree.query(patches.centres[small] * scales, 6, distance_upper_bound=1.5)
         near = large[np.minimum(near, len(large) - 1)]
         directions = _frames(patches.normals)[:, 0]
         alike = np.einsum("sa,sna->sn", directions[small], directions[near])
@@ -87,7 +91,7 @@ def _flatness(box: Box, patches: Patches) -> np.ndarray:
 
     The traction is singular at a corner. Pieces miss that and are too soft, by about as much as the elements are stiff.
     """
-    tree, directions = KDTree(patches.centres), _frames(patches.normals * box.spacing)[:, 0]
+    tree, directions = seams.tree(box, patches.centres), _frames(patches.normals * box.spacing)[:, 0]
     near = tree.sparse_distance_matrix(tree, CORNER_REACH, output_type="ndarray")
     weights = sparse.csr_matrix(((1 - near["v"] / CORNER_REACH) * patches.sizes[near["j"]], (near["i"], near["j"])))
     weights = sparse.csr_matrix(weights.multiply(1 / weights.sum(axis=1)))

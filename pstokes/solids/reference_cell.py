@@ -22,7 +22,8 @@ def offsets(dim: int, degree: int) -> np.ndarray:
 
 def distinct_nodes(box: Box, corners: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """The nodes of some cells, once each, and each cell's numbers among them."""
-    counts, indices = degree * np.array(box.cells) + 1, degree * corners[:, None] + offsets(box.dim, degree)
+    counts = np.array(box.counts(degree))
+    indices = (degree * corners[:, None] + offsets(box.dim, degree)) % counts
     numbers, inverse = np.unique(indices @ np.cumprod([1, *counts[:-1]]), return_inverse=True)
     return np.column_stack(np.unravel_index(numbers, counts, order="F")), inverse.reshape(indices.shape[:2])
 

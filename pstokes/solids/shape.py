@@ -9,6 +9,7 @@ import numpy as np
 
 from pstokes.problem.box import Box
 from pstokes.problem.fields import Field
+from pstokes.solids.seams import periods, wrapped
 
 NUDGE = 2.0**-23 * np.pi  # cells; so that a surface that runs through the lattice, or along a wall, counts for nothing
 
@@ -22,8 +23,11 @@ class Shape:
 
     def points(self, positions: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The points that stand for positions, which come axis by axis."""
-        axes = zip(positions, self.box.cells, self.box.lower, self.box.spacing, strict=True)
-        return [lower + h * np.minimum(t + NUDGE * (1 + a / 3), n - NUDGE) for a, (t, n, lower, h) in enumerate(axes)]
+        box, points = self.box, []
+        for axis, (t, n, lower, h) in enumerate(zip(positions, box.cells, box.lower, box.spacing, strict=True)):
+            t = t + NUDGE * (1 + axis / 3)
+            points.append(lower + h * (t % n if box.periodic[axis] else np.minimum(t, n - NUDGE)))
+        return points
 
     def positions(self, points: Sequence[np.ndarray]) -> np.ndarray:
         """Those of a list of points, as (point, axis)."""
@@ -31,7 +35,7 @@ class Shape:
 
     def describe(self, position: np.ndarray) -> str:
         """For a message."""
-        point = self.box.lower + np.round(position, 1) * self.box.spacing
+        point = self.box.lower + wrapped(np.round(position, 1), periods(self.box)) * self.box.spacing
         return ", ".join(f"{axis} = {value:.4g}" for axis, value in zip("xyz", point, strict=False))
 
     def covers(self, points: Sequence[np.ndarray]) -> np.ndarray:
@@ -66,7 +70,9 @@ class Shape:
         box, found = self.box, [list(points)]
         for axis, (lower, upper, h) in enumerate(zip(box.lower, box.upper, box.spacing, strict=True)):
             for step in (-2 * NUDGE * h, 2 * NUDGE * h):
-                found.append([np.clip(x + step, lower, upper) if a == axis else x for a, x in enumerate(points)])
+                moved = points[axis] + step
+                moved = lower + (moved - lower) % (upper - lower) if box.periodic[axis] else moved.clip(lower, upper)
+                found.append([moved if a == axis else x for a, x in enumerate(points)])
         return found
 
 

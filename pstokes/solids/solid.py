@@ -64,14 +64,12 @@ class Solid:
 
     def integrals(self, nodal: np.ndarray) -> np.ndarray:
         """Those of a nodal array over each solid, as (region, component). Collective."""
-        midpoints = tuple(slice(1 - part.start % 2, None, 2) for part in self.grid.layouts[2].owned[::-1])
-        solids, (here, corners) = (
-            self.regions.at_nodes[midpoints].copy(),
-            self._own(self.cells.corners[self.patches.cell]),
-        )
-        solids[tuple(corners.T[::-1])] = self.patches.regions[here, 1]
-        labels, weights = _at_law_points(solids), Gauss(self.grid, LAW_POINTS).weights - self.gauss.weights
+        labels, weights = self._rule()
         return np.column_stack([self.regions.totals(labels, weights * self.gauss.evaluate(part)) for part in nodal])
+
+    def centroids(self) -> tuple[np.ndarray, np.ndarray]:
+        """The volume of each solid, and its centroid as (region, axis). Collective."""
+        return self.gauss.centroids(*self._rule(), len(self.regions.is_solid))
 
     def net_forces(self, multipliers: np.ndarray) -> np.ndarray:
         """What the constraints exert on each solid's surface, as (region, component)."""
@@ -140,6 +138,14 @@ class Solid:
         nearest, shallow = nearest[cell], depths[cell] < 2
         nearest[shallow] = self._tree.query(positions[shallow])[1]
         return self._outer[nearest]
+
+    def _rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """At the points of `gauss`, the solid that is there and its share of the weight."""
+        midpoints = tuple(slice(1 - part.start % 2, None, 2) for part in self.grid.layouts[2].owned[::-1])
+        solids = self.regions.at_nodes[midpoints].copy()
+        here, corners = self._own(self.cells.corners[self.patches.cell])
+        solids[tuple(corners.T[::-1])] = self.patches.regions[here, 1]
+        return _at_law_points(solids), Gauss(self.grid, LAW_POINTS).weights - self.gauss.weights
 
     def _own(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which of some cells are this rank's, and where they are in its block."""

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from pstokes.solids import seams
 from pstokes.solids.necks import narrowest_neck
 from pstokes.solids.pieces import Pieces
 from pstokes.solids.shape import Shape
@@ -66,12 +66,12 @@ def _normals(shape: Shape, pieces: Pieces) -> np.ndarray:
 def _between_faces(shape: Shape, pieces: Pieces, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The widths and the places of what lies between parallel surfaces or walls. A solid's width is negative."""
     box, centres = shape.box, pieces.centres
-    first, second = KDTree(centres).query_pairs(THINNEST + 0.5, output_type="ndarray").T
-    apart, across = centres[second] - centres[first], (normals[first] - normals[second]) / 2
+    first, second = seams.tree(box, centres).query_pairs(THINNEST + 0.5, output_type="ndarray").T
+    apart, across = seams.shortest(box, centres[second] - centres[first]), (normals[first] - normals[second]) / 2
     widths = np.sum(apart * across, axis=1) / np.maximum(np.linalg.norm(across, axis=1), 0.5)
     facing = (np.sum(normals[first] * normals[second], axis=1) < -FACING) & (np.sum(apart**2, axis=1) - widths**2 < 1)
     found = [(widths[facing], (centres[first] + apart / 2)[facing])]
-    for axis, side in np.ndindex(box.dim, 2):
+    for axis, side in box.walls:
         towards, distances = normals[:, axis] * (2 * side - 1), abs(centres[:, axis] - side * box.cells[axis])
         # A solid that only tapers to the wall, like a ramp, is as good as its thickest part.
         tapers = (towards < 0) & np.isin(pieces.regions[:, 1], pieces.regions[distances >= THINNEST, 1])
@@ -84,11 +84,12 @@ def _between_faces(shape: Shape, pieces: Pieces, normals: np.ndarray) -> tuple[n
 def _between_flanks(shape: Shape, centres: np.ndarray, normals: np.ndarray, sign: int) -> np.ndarray:
     """Where a neck may be: midway between opposed surfaces or walls. `sign` is 1 for the fluid, −1 for the solid."""
     box, reach = shape.box, THINNEST + 1
-    first, second = KDTree(centres).query_pairs(reach, output_type="ndarray").T
+    first, second = seams.tree(box, centres).query_pairs(reach, output_type="ndarray").T
+    apart = seams.shortest(box, centres[second] - centres[first])
     opposed = np.sum(normals[first] * normals[second], axis=1) < -OPPOSED
-    opposed &= sign * np.sum((centres[second] - centres[first]) * (normals[first] - normals[second]), axis=1) > -0.5
-    found = [(centres[first[opposed]] + centres[second[opposed]]) / 2]
-    for axis, side in np.ndindex(box.dim, 2):
+    opposed &= sign * np.sum(apart * (normals[first] - normals[second]), axis=1) > -0.5
+    found = [centres[first[opposed]] + apart[opposed] / 2]
+    for axis, side in box.walls:
         wall = side * box.cells[axis]
         places = centres[(normals[:, axis] * (2 * side - 1) > OPPOSED) & (abs(centres[:, axis] - wall) < reach)]
         places[:, axis] = (places[:, axis] + wall) / 2

@@ -25,7 +25,8 @@ class Stokes(Protocol):
         """From dual vectors to new arrays of the functions u and p. Collective.
 
         Loads on held nodes do nothing. Where no outflow fixes the pressure's level, p has mean zero and the source
-        loses its mean. `tolerance` is the relative error that will do, if that is more than the solver's own.
+        loses its mean. So does the load of a component that nothing holds, whose mean is then zero.
+        `tolerance` is the relative error that will do, if that is more than the solver's own.
         """
 
     def view(self, viewer: PETSc.Viewer) -> None:

@@ -29,12 +29,20 @@ def create_stokes(
 
     `spin` is an imaginary drag, with which the transform solver takes complex vectors in mode space.
     """
+    if physics.periodic != velocity.grid.box.periodic:
+        raise ValueError(f"the walls {physics.walls} do not fit a box with periodic = {velocity.grid.box.periodic}")
     if solid is not None:
         from pstokes.stokes.solid import SolidStokes
 
-        box = create_stokes(method, velocity, pressure, physics.closed(), prefix, coarser, None, spin)
+        box = _without_solid(method, velocity, pressure, physics.closed(), prefix, coarser, spin)
         return SolidStokes(box, solid, physics, spin)
     physics.with_size_of(spin).check_held()
+    return _without_solid(method, velocity, pressure, physics, prefix, coarser, spin)
+
+
+def _without_solid(
+    method: str, velocity: Space, pressure: Space, physics: Physics, prefix: str, coarser: Sequence[Grid], spin: float
+) -> Stokes:
     if method == "transform" and physics.open:
         from pstokes.stokes.outflow import OutflowStokes
 

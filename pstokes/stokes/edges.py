@@ -24,9 +24,14 @@ class Edge:
     def __init__(self, operator: FreeSlip, first: WallPair, second: WallPair, single: bool = False) -> None:
         space, viscosity = operator.space, operator.viscosity
         self.along = along = 3 - first.axis - second.axis
-        lowest = viscosity * space.sines[along].eigenvalue[1, 0, 0] + operator.shift
+        box = space.grid.box
+        longest = max(box.sides) if box.periodic[along] else box.sides[along]  # of the half waves
+        lowest = viscosity * (math.pi / longest) ** 2 + operator.shift
         highest = viscosity * sum(modes.eigenvalue.max() for modes in space.cosines) + operator.shift
         times, weights = exponential_sum(lowest, highest, 7.5 if single else 15.7)
+        weights = weights * np.exp(-operator.shift * times)
+        if box.periodic[along]:  # the uniform flow lies outside the quadrature's range, and a last term mends its entry
+            weights = np.append(weights, 1 / (operator.shift + operator.tether) - weights.sum())
         dtype, negligible = (np.dtype(np.float32), 1e-10) if single else (operator.dtype, 1e-30)
 
         def decay(axis: int, factor: np.ndarray) -> np.ndarray:
@@ -34,15 +39,15 @@ class Edge:
             owned = space.layout.owned[axis]
             values = np.exp(-viscosity * space.cosines[axis].eigenvalue[..., owned, None] * times)
             values[abs(values) < negligible] = 0  # or the products would be denormal, which is slow
+            if box.periodic[along]:
+                values = np.concatenate([values, space.cosines[axis].eigenvalue[..., owned, None] == 0], axis=-1)
             values *= factor[..., owned, None]
-            return values.reshape(2, *(1,) * axis, 2 * values.shape[2], len(times))
+            return values.reshape(2, *(1,) * axis, 2 * values.shape[2], len(weights))
 
         self.factors = {
             p.axis: decay(p.axis, space.cosines[p.axis].amplitudes[0]).astype(dtype) for p in (first, second)
         }
-        self.middle = (decay(along, space.sines[along].exists) * weights * np.exp(-operator.shift * times)).astype(
-            dtype
-        )
+        self.middle = (decay(along, space.sines[along].exists) * weights).astype(dtype)
         self.views = {pair.axis: self._view(pair) for pair in (first, second)}
         self.stored: dict[int, np.ndarray] = {}  # by the target's axis
         if 8 * math.prod(operator.pressure_shape) <= MOST_STORED:

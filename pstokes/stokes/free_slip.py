@@ -12,6 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pstokes.fem.line_modes import reciprocal
 from pstokes.fem.modes import ModalSpace
 
 # Entries of a velocity, up to which B's are stored. Forming them at each use takes longer than using them while the
@@ -22,7 +23,7 @@ Piece = tuple[slice, slice, slice, slice, slice]  # of a velocity: some componen
 
 class FreeSlip:
     """`shift` is σ. With an imaginary part it makes every field complex, and then `feedback` may add i·feedback·Re p
-    to the divergence that is asked for.
+    to the divergence that is asked for. A uniform flow that meets no σ and no `tether` is left out.
     """
 
     def __init__(self, space: ModalSpace, viscosity: float, shift: complex, feedback: float = 0) -> None:
@@ -42,8 +43,12 @@ class FreeSlip:
 
         terms = [viscosity * space.symbol(axis, modes.eigenvalue) for axis, modes in enumerate(space.cosines)]
         stiffness = self.flat(terms[-1] + shift) + self.flat(sum(terms[:-1]), inner=True)
-        if shift == 0 and stiffness.size and stiffness.flat[0] == 0:
-            stiffness.flat[0] = np.inf  # the constant, which no component has
+        # The modes with no wave along any axis, by parity. Only a component along a periodic axis has one.
+        first = (x[:, :1, :1, :1, :1] for x in (self.flat(terms[-1]), self.flat(sum(terms[:-1]), inner=True)))
+        self._uniform = np.nonzero(sum(first) == 0)
+        self.tether = 0.0
+        if shift == 0:
+            stiffness[self._uniform] = np.inf
         self.compliance = np.reciprocal(stiffness, out=stiffness)  # Λ⁻¹
         schur = np.zeros(self.pressure_shape, self.dtype)
         for outer, inner in zip(self._outer**2, self._inner**2, strict=True):
@@ -55,6 +60,11 @@ class FreeSlip:
             self.inverses = [(real - 1j * (imaginary + feedback)) * scale, (imaginary + 1j * real) * scale]
         else:
             self.inverses = [reciprocal(schur)]
+
+    def add_tether(self, drag: float) -> None:
+        """Give uniform flows this much more drag. They have no divergence, so S stays as it is."""
+        self.tether = drag
+        self.compliance[self._uniform] = 1 / (self.shift + drag)
 
     def flat(self, symbol: np.ndarray | complex, inner: bool = False) -> np.ndarray:
         """With five indices, an array that varies only along the last axis, or with `inner` only along the others."""
@@ -85,8 +95,3 @@ class FreeSlip:
             index[parity], index[j] = 0, slice(int(owned.start == 0))
             indices.append(tuple(index))
         return indices
-
-
-def reciprocal(array: np.ndarray) -> np.ndarray:
-    """1/array, but zero where it is zero: for the constant mode, and for slots that have no mode."""
-    return np.divide(1, array, out=np.zeros_like(array), where=array != 0)

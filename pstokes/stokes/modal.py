@@ -6,7 +6,7 @@ It corrects u = Λ⁻¹·load by the flow of the pressure and of the wall forces
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -22,6 +22,9 @@ from pstokes.stokes.forces import TOLERANCE, WallForces
 from pstokes.stokes.free_slip import FreeSlip, Piece
 from pstokes.stokes.view import show
 from pstokes.stokes.walls import Faces, WallPair, wall_pairs
+
+if TYPE_CHECKING:
+    from pstokes.stokes.uniform import Untethering
 
 BLOCK = 2**17  # entries of a velocity that are worked on at once: fewer stay in a nearer cache, but take more calls
 
@@ -50,6 +53,9 @@ class ModalSolver(Owner):
     def __init__(self, operator: FreeSlip, physics: Physics, prefix: str, name: str, unit: float = 1) -> None:
         self.operator, space = operator, operator.space
         self.pairs = wall_pairs(space, physics, operator.dtype)
+        widths = [space.grid.box.sides[axis] for axis in self.pairs]
+        if self.pairs and any(physics.periodic):
+            operator.add_tether(physics.viscosity * (math.pi / min(widths)) ** 2)  # about the walls' own friction
         self.capacitance = Capacitance(operator, self.pairs, unit)
         self.forces: CornerForces | WallForces
         # A base's KSP can be given options, and then it must exist.
@@ -65,12 +71,16 @@ class ModalSolver(Owner):
         groups = [slice(0, dim)] if dim * size <= BLOCK else [slice(c, c + 1) for c in range(dim)]
         self.slabs = [self._slab(group, rows) for rows in blocks(operator.shape[3], size, BLOCK) for group in groups]
         # How much more a load along a long box moves the fluid if the walls let it slip.
-        widths = [space.grid.box.sides[axis] for axis in self.pairs]
         fast, slow = (
             physics.viscosity * (math.pi / side) ** 2 + physics.drag
             for side in (min(widths, default=max(space.grid.box.sides)), max(space.grid.box.sides))
         )
         self.amplification = fast / slow
+        self.untether: Untethering | None = None
+        if operator.tether:
+            from pstokes.stokes import uniform
+
+            self.untether = uniform.Untethering(operator, lambda load: self.solve(load, None, None)[0])
 
     def solve(
         self, load: np.ndarray, source: np.ndarray | None, tolerance: float | None
@@ -98,6 +108,8 @@ class ModalSolver(Owner):
         assert pressure is not None
         for index in self.wall_functions:
             velocity.reshape(operator.space.shape)[index] = 0
+        if self.untether:
+            self.untether(velocity.ravel())
         return velocity.ravel(), pressure.ravel()
 
     def view(self, viewer: PETSc.Viewer) -> None:

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from pstokes.fem import lines
 from pstokes.fem.grid import Grid
-from pstokes.fem.line_modes import LineModes
+from pstokes.fem.line_modes import line_modes
 from pstokes.fem.spaces import Space
 from pstokes.problem.physics import Physics
 from pstokes.runtime.parallel import Owner
@@ -35,7 +35,7 @@ class Opening:
     def __init__(self, grid: Grid, physics: Physics, axis: int, side: int) -> None:
         self.grid, self.axis, self.side = grid, axis, side
         self.tangents = [a for a in range(grid.dim) if a != axis]
-        self.modes = [LineModes(grid.lines[a], 2) for a in self.tangents]
+        self.modes = [line_modes(grid.lines[a], 2) for a in self.tangents]
         free = [np.ones(grid.layouts[2].counts[a], dtype=bool) for a in self.tangents]
         for a, line in zip(self.tangents, free, strict=True):
             line[[0, -1]] = [not physics.holds(a, end, axis) for end in (0, 1)]
@@ -83,15 +83,16 @@ class Opening:
 class Flexibility:
     """The inverse of the stiffness of one axis's outflows, as a block for each wave number. Creating it is collective.
 
-    The wave numbers do not meet if the side walls slip. The flow that is uniform from one side wall to the other then
-    lacks their friction, which in a long channel is nearly all of its stiffness. A drag stands in for that.
+    The wave numbers do not meet if the side walls slip or are periodic. The flow that is uniform from one slip wall
+    to the other lacks their friction, which in a long channel is nearly all of its stiffness. A drag stands in for it.
     """
 
     def __init__(self, velocity: Space, pressure: Space, physics: Physics, openings: list[Opening]) -> None:
         self.openings, first, sides = openings, openings[0], velocity.grid.box.sides
         exists = reduce(np.kron, [np.moveaxis(m.exists, 1, -1).reshape(-1, 2) for m in first.modes[::-1]])
         self.exists = np.tile(exists, len(openings))
-        walls = tuple(kind if wall // 2 == first.axis else "slip" for wall, kind in enumerate(physics.closed().walls))
+        kept = [axis == first.axis or periodic for axis, periodic in enumerate(physics.periodic)]
+        walls = tuple(kind if kept[wall // 2] else "slip" for wall, kind in enumerate(physics.closed().walls))
         holding = [sum(physics.holds(a, side, first.axis) for side in (0, 1)) for a in first.tangents]
         # Poiseuille's flow has the drag 12ν/w² between two walls, and 3ν/w² beside one. With none, a solid may be all
         # that keeps the fluid from sliding.

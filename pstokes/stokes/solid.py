@@ -1,4 +1,4 @@
-"""The flow around solids: the box's solver, bordered by the forces on their surfaces and by any outflows."""
+"""The flow around solids: the box's solver, bordered by their forces, any outflows and the mean flow."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from pstokes.stokes import Stokes
 from pstokes.stokes.bordered import Border, Bordered
 from pstokes.stokes.nodal_rows import by_parts
 from pstokes.stokes.outflow import Outflow
+from pstokes.stokes.uniform import Sliding
 from pstokes.stokes.view import show
 
 
@@ -37,12 +38,20 @@ class SolidStokes(Owner):
         with event("SolidMobility"):
             holding = Holding(solid, physics.with_size_of(spin), self.compliance)
         none = sparse.csr_matrix((self.count, self.pressure.nodes.size))
-        borders, coupling = [Border(solid.rows, none, self._block, holding, np.ones(self.count))], None
+        borders, between = [Border(solid.rows, none, self._block, holding, np.ones(self.count))], []
         self.outflow = Outflow(self.velocity, self.pressure, physics, spin) if physics.open else None
         if self.outflow:
-            between = solid.rows @ self.outflow.trace.T
-            coupling = sparse.bmat([[None, between], [between.T, None]], "csr")
+            between.append(solid.rows @ self.outflow.trace.T)
             borders.append(self.outflow.border)
+        free = physics.closed().with_size_of(spin).sliding
+        self.sliding = Sliding((self.velocity, self.pressure), free, solid.rows, holding) if free else None
+        if self.sliding:
+            between.append(sparse.csr_matrix(self.sliding.coupling))
+            borders.append(self.sliding.border)
+        coupling = None
+        if between:
+            upper = sparse.hstack(between)
+            coupling = sparse.bmat([[None, upper], [upper.T, None]], "csr")
         name = f"the solids' solver on {solid.grid.box} cells"
         self.bordered = Bordered(box, borders, name, complex if spin else float, coupling)
 
@@ -58,9 +67,13 @@ class SolidStokes(Owner):
         """For a source of the whole box, and the constraints' right-hand side."""
         if self.outflow:
             values = np.concatenate([values, self.outflow.values(load, source)])
+        if self.sliding:
+            values = np.concatenate([values, self.sliding.values(load)])
         u, p, unknowns = self.bordered.solve(load, source, values, tolerance)
         if self.outflow:
-            self.outflow.complete(u, p, unknowns[self.count :])
+            self.outflow.complete(u, p, unknowns[self.bordered.parts[1]])
+        if self.sliding:
+            u += unknowns[self.bordered.parts[-1]] @ self.sliding.flows
         return Response(u, p, unknowns[: self.count])
 
     def sources(self, source: np.ndarray | None) -> tuple[np.ndarray | None, np.ndarray]:

@@ -38,23 +38,24 @@ class System:
         self.inside = np.stack([reduce(np.multiply.outer, mask[::-1]) for mask in masks], axis=-1).ravel()
         self.corner = np.zeros(self.vertices.size)  # marks the pressure that may be pinned
         self.corner[: int(grid.comm.rank == 0 and not physics.open)] = 1
+        # A spring on the first node holds a component that could slide. It stays slack under a load that sums to zero.
+        self.springs = np.zeros(self.inside.size)
+        self.springs[physics.sliding if grid.comm.rank == 0 else []] = 1
 
     def viscous(self) -> sparse.spmatrix:
         """νA + σM, with the identity for the held nodes."""
         terms = [(self.physics.viscosity, term) for term in self.grid.laplacian()]
         terms += [(self.physics.drag, self.grid.mass(2))] * (self.physics.drag > 0)
         rows = self.by_component(lambda free: sum(size * self._free_rows(term, free) for size, term in terms))
-        return self.velocity_unit**2 * rows + self.walls()
+        return self.velocity_unit**2 * rows + diagonal_rows(self.grid.comm, 1 - self.inside + self.springs)
 
     def by_component(self, rows: Callable[[list[sparse.spmatrix]], sparse.spmatrix]) -> sparse.spmatrix:
         """A matrix that keeps the components apart, from each one's rows as a function of its `free` lines."""
-        if "slip" not in self.physics.walls:
+        grid, holds = self.grid, self.physics.holds
+        if all(holds(*wall, c) == holds(*wall, 0) for wall in grid.box.walls for c in range(grid.dim)):
             return interleave(rows(self.free[0]), np.eye(self.grid.dim))
         units = np.eye(self.grid.dim)
         return sum(interleave(rows(free), np.diag(unit)) for free, unit in zip(self.free, units, strict=True))
-
-    def walls(self) -> sparse.spmatrix:
-        return diagonal_rows(self.grid.comm, 1 - self.inside)
 
     def pressure_mass(self) -> sparse.spmatrix:
         return self.pressure_unit**2 * kronecker_rows(self.grid.mass(1), self.vertices, self.vertices)
@@ -86,13 +87,15 @@ class System:
 
 
 class AssembledStokes(Owner, ABC):
-    """What the solvers on nodal vectors share: the units, and the care of the constant pressure."""
+    """What the solvers on nodal vectors share: the units, and the care of the constant pressure and uniform flows."""
 
     def __init__(self, velocity: NodalSpace, pressure: NodalSpace, physics: Physics) -> None:
         self.velocity, self.pressure = velocity, pressure
         self.system = System(velocity.grid, physics)
         self.ones = np.ones(pressure.size)
         self.mean = pressure.mass(self.ones) / pressure.grid.box.volume * (not physics.open)
+        units = [np.tile(np.eye(velocity.components)[c], velocity.nodes.size) for c in physics.sliding]
+        self.uniform = [(unit, velocity.mass(unit) / velocity.grid.box.volume) for unit in units]
 
     @abstractmethod
     def solve_scaled(self, load: np.ndarray, source: np.ndarray, tolerance: float | None) -> np.ndarray:
@@ -105,8 +108,13 @@ class AssembledStokes(Owner, ABC):
         with event("StokesSolve"):
             # A closed box has a solution only for a source that sums to zero; any other makes an iteration drift.
             source = 0 * self.ones if source is None else source - dot(self.ones, source) * self.mean
+            for unit, mean in self.uniform:
+                load = load - dot(unit, load) * mean
             solution = self.solve_scaled(
                 system.velocity_unit * system.inside * load, system.pressure_unit * source, tolerance
             )
             pressure = system.pressure_unit * solution[load.size :]
-            return system.velocity_unit * system.inside * solution[: load.size], pressure - dot(pressure, self.mean)
+            velocity = system.velocity_unit * system.inside * solution[: load.size]
+            for unit, mean in self.uniform:
+                velocity -= dot(velocity, mean) * unit
+            return velocity, pressure - dot(pressure, self.mean)

@@ -28,7 +28,7 @@ class WallPair:
         self.space, self.axis, self.ranks, self.dtype = space, axis, space.holders, dtype
         dim = self.dim = space.grid.dim
         self.tangents = [c for c in range(dim) if c != axis]
-        lower, upper = (physics.kind(axis, side) != "slip" for side in (0, 1))
+        lower, upper = (physics.holds(axis, side, self.tangents[0]) for side in (0, 1))
         self.sign = lower - upper  # the odd force over the even, or 0 if they are independent
         self.weights = space.symbol(axis, space.cosines[axis].amplitudes[0]).astype(dtype)  # the modes on a wall
         self._across = space.indices(axis)[1:]
@@ -80,8 +80,9 @@ class WallPair:
 
 
 def wall_pairs(space: ModalSpace, physics: Physics, dtype: np.dtype) -> dict[int, WallPair]:
-    """By axis, leaving out those with two slip walls."""
-    axes = [axis for axis in range(space.grid.dim) if {physics.kind(axis, 0), physics.kind(axis, 1)} != {"slip"}]
+    """By axis, leaving out those that are periodic or have two slip walls."""
+    dim = space.grid.dim
+    axes = [axis for axis in range(dim) if any(physics.holds(axis, side, (axis + 1) % dim) for side in (0, 1))]
     return {axis: WallPair(space, physics, axis, dtype) for axis in axes}
 
 

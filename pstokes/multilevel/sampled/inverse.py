@@ -36,7 +36,8 @@ class WindowInverse:
             prior = store.priors[size.window, model.physics] = Prior(model, Flows(size.window, cutoff))
         self.flows = flows = prior.flows
         self.count = int(np.searchsorted(flows.wave, cutoff, side="right"))
-        nodal = [[flows.line(c, a, line.nodes) for a, line in enumerate(self.grid.lines)] for c in range(self.grid.dim)]
+        nodes = [line.nodes[: line.count(2)] for line in self.grid.lines]
+        nodal = [[flows.line(c, a, x) for a, x in enumerate(nodes)] for c in range(self.grid.dim)]
         self.lines = [[x[owned] for x, owned in zip(along, self.grid.layouts[2].owned, strict=True)] for along in nodal]
         if term not in store.grams or store.grams[term][0] is not flows:
             with event("SamplesGram"):

@@ -21,7 +21,6 @@ from pstokes.fem.modes import ModalSpace
 from pstokes.fem.shell import event
 from pstokes.fem.wall_space import WallSpace
 from pstokes.multilevel.sampled.window import Flows
-from pstokes.problem.box import Box
 from pstokes.runtime.parallel import together
 
 CELLS_PER_HALF_WAVE, LEAST_CELLS = 0.75, {2: 24, 3: 10}  # along each axis of the small grid
@@ -47,8 +46,10 @@ class Prior:
             max(math.ceil(CELLS_PER_HALF_WAVE * flows.cutoff * side / math.pi), LEAST_CELLS[box.dim])
             for side in box.sides
         ]
-        small = Box(tuple(map(min, wanted, box.cells)), box.lower, box.upper)
+        small = dataclasses.replace(box, cells=tuple(map(min, wanted, box.cells)))
         problem = dataclasses.replace(model.problem, stokes_solver="transform", solid=None, solid_u=None)
+        if physics.sliding:  # only the solids hold the fluid, and bending takes a uniform flow away whatever its size
+            problem = dataclasses.replace(problem, drag=physics.viscosity / max(box.sides) ** 2)
         with event("SamplesPrior"), Model(problem, small, MPI.COMM_SELF, "pstokes_prior_") as own:
             loads, self.grams = self._integrals(own)
             walls = own.walls()
@@ -116,7 +117,7 @@ def _fold(walls: WallSpace | None, symmetry: Symmetry) -> sparse.csr_matrix:
     for axis, parity in enumerate(symmetry):
         if isinstance(parity, int):
             projector = (projector + (1 - 2 * parity) * walls.mirror(axis) @ projector) / 2
-            kept &= 2 * walls.indices[axis] < walls.counts[axis]
+            kept &= walls.indices[axis] <= walls.grid.box.cells[axis]
     rows = np.flatnonzero(kept.ravel() & (projector.diagonal() > 0))
     return sparse.csr_matrix(sparse.diags(projector.diagonal()[rows] ** -0.5) @ projector[rows])
 

@@ -81,7 +81,7 @@ class Sketch:
 
     def __init__(self, model: Model, fields: Fields, density: np.ndarray, wall_ratio: float) -> None:
         self.model, self.fields, self.wall_ratio, physics = model, fields, wall_ratio, model.physics
-        self.axes = [axis for axis in range(model.box.dim) if physics.kind(axis, 0) == physics.kind(axis, 1)]
+        self.axes = [a for a in range(model.box.dim) if physics.kind(a, 0) == physics.kind(a, 1) != "periodic"]
         density = _over_images(np.maximum, density, self.axes)
         ranks = model.grids[0].ranks
         self.roots = np.tile(np.sqrt(density).ravel(), model.box.dim)  # which scale K to what the samples see

@@ -63,7 +63,7 @@ class Flows:
         slopes = np.array(
             [1 / _series(n)[2][i[full]] / s for n, i, s in zip(self.counts, indices, window.sides, strict=True)]
         )
-        across = np.linalg.qr(slopes.T[:, :, None], mode="complete")[0][:, :, 1:]
+        across = np.linalg.svd(slopes.T[:, :, None])[0][:, :, 1:]
         chosen = np.concatenate([plain, *[full] * (dim - 1)])
         factors = np.hstack([indices[:, plain] == 0, *across.T])
         order = np.lexsort((indices[:, chosen].sum(axis=0), wave[chosen]))
