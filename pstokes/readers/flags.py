@@ -16,9 +16,10 @@ class Flag(NamedTuple):
 
 GOOD = Flag("above 0 is valid", lambda values: ~(values > 0))
 BAD = Flag("0 is valid", lambda values: abs(values) > 0)
+PIVLAB = Flag("above 0 is valid, but for 2 (rejected, and filled in)", lambda values: ~(values > 0) | (values == 2))
 
-GOOD_NAMES = {"valid", "isvalid", "validity", "validflag", "chc", "vectortype", "typevector", "vtkvalidpointmask"}
-GOOD_NAMES |= {"typevectororiginal", "typevectorfiltered", "typevectorfilt", "typevectorsmoothed"}
+GOOD_NAMES = {"valid", "isvalid", "validity", "validflag", "chc", "vtkvalidpointmask"}
+PIVLAB_NAMES = {"vectortype", *(f"typevector{stage}" for stage in ("", "original", "filtered", "filt", "smoothed"))}
 EITHER_WAY = {"flag", "flags", "mask"}  # most programs mark the bad rows by these, but not all
 BAD_NAMES = EITHER_WAY | {"flagged", "masked", "ismasked", "invalid", "isinvalid", "isnan", "outlier", "vtkghosttype"}
 is_suspect = re.compile(r"flag|mask|stat|valid|qual|qc|type|good|bad|^ok$|reject|outl|enabl|disabl|code|choice").search
@@ -26,7 +27,7 @@ _MEASURED = re.compile(r"(?i)(valid|good|ok|active|accepted|measured|(other|seco
 
 
 def by_name(key: str) -> Flag | None:
-    return GOOD if key in GOOD_NAMES else BAD if key in BAD_NAMES else None
+    return GOOD if key in GOOD_NAMES else BAD if key in BAD_NAMES else PIVLAB if key in PIVLAB_NAMES else None
 
 
 def by_legend(meanings: Mapping[int, str]) -> Flag | None:

@@ -14,10 +14,9 @@ from pstokes.problem import Problem
 from pstokes.readers import checks
 from pstokes.readers.fields import Fields
 from pstokes.readers.mean import mean_of
-from pstokes.readers.names import natural
+from pstokes.readers.order import in_order, numbers_in
 from pstokes.readers.request import Request
 from pstokes.readers.samples import Samples, sift
-from pstokes.readers.times import numbers_in
 from pstokes.readers.within import Found, frames_within, naming
 
 
@@ -36,9 +35,8 @@ class Frames:
             self._request = Request.parse(problem.data_columns)
             self.files = _find_files(self._source) if isinstance(problem.data, str | os.PathLike) else []
         self._warnings: list[str] = []  # of the frames together
-        if problem.data_frames == "series" and (numbers := numbers_in(self.files)):
-            self.files = [path for _, path in sorted(zip(numbers, self.files, strict=True))]
-            self._warnings = _doubt_spacing(sorted(numbers)) if problem.data_dt else []
+        if problem.data_frames == "series" and problem.data_dt and (numbers := numbers_in(self.files)):
+            self._warnings = _doubt_spacing(numbers)
         found = Found.of([(path, partial(self._whole_file, path)) for path in self.files])
         if len(self.files) < 2:
             self._source = self.files[0] if self.files else self._source
@@ -134,7 +132,7 @@ def _find_files(pattern: str) -> list[str]:
     files = [path for path in glob.glob(pattern, recursive=True) if not os.path.isdir(path)]
     if not files:
         raise InputError("no file matches this pattern")
-    return sorted(files, key=natural)
+    return in_order(files)
 
 
 def _doubt_spacing(numbers: list[float]) -> list[str]:

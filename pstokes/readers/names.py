@@ -141,9 +141,3 @@ def is_header(names: Sequence[str], wanted: Sequence[str]) -> bool:
 def is_component(name: str) -> bool:
     wanted = key(name)
     return any(wanted in family for family in POSITIONS + VELOCITIES)
-
-
-def natural(name: str) -> tuple[list[str | int], str]:
-    """A key that sorts frame2 before frame10."""
-    parts = re.split(r"([0-9]{1,100})", name.casefold())
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)], name

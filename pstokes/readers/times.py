@@ -10,8 +10,6 @@ import numpy as np
 
 from pstokes.readers.units import parse_unit, seconds_in
 
-_NUMBER = re.compile(r"([0-9]{1,100}(?:\.[0-9]{1,100})?)")
-
 
 class Times(NamedTuple):
     """As a file states them: one for a whole table, or one for each of its rows."""
@@ -44,15 +42,3 @@ def intervals(numbers: Sequence[float]) -> np.ndarray:
     offsets = np.array(numbers, float) - numbers[0]
     counts = offsets / np.diff(offsets).min(initial=np.inf)
     return counts if (counts % 1 == 0).all() else np.arange(len(counts), dtype=float)
-
-
-def numbers_in(paths: Sequence[str]) -> list[float] | None:
-    """For names that differ in just one number, as t0.05.csv and t0.1.csv do: those numbers, unless two are equal."""
-    pieces = [_NUMBER.split(path) for path in paths]
-    if len(set(map(len, pieces))) != 1:
-        return None
-    varying = [(place, same) for place, same in enumerate(zip(*pieces, strict=True)) if len(set(same)) > 1]
-    if len(varying) != 1 or varying[0][0] % 2 == 0:
-        return None
-    numbers = list(map(float, varying[0][1]))
-    return numbers if len(set(numbers)) == len(numbers) else None

@@ -26,9 +26,9 @@ from pstokes.readers.names import (
     is_header,
     key,
     matches,
-    natural,
     split_name,
 )
+from pstokes.readers.order import in_order
 from pstokes.readers.source import Source
 from pstokes.readers.table import MAX_FRAMES, Part, Table, brief, check_frames
 from pstokes.readers.times import Times
@@ -53,11 +53,11 @@ class Tree:
         """The only table, or those whose paths differ only in their numbers."""
         try:
             found = self._candidates(source)
-            if len({re.sub(r"\d+(\.\d+)?", "0", path) for path in found}) > 1:
+            if len({re.sub(r"-?\d+(\.\d+)?([eE][-+]?\d+)?", "0", path) for path in found}) > 1:
                 several = brief(", ".join(found), 300)
                 raise InputError(f"holds several tables ({several}): choose a dataset or a group with -data_dataset")
             check_frames(len(found))
-            paths = sorted(found, key=_order)
+            paths = in_order(list(found))
             tables = {path: _or_failure(found[path]) if len(found) > 1 else found[path]() for path in paths}
             parts: list[Part] = []
             total = sum(map(len, tables.values()))
@@ -185,11 +185,6 @@ def _has_velocity(columns: Named, wanted: list[str]) -> bool:
 def _upwards(group: str) -> list[str]:
     names = group.strip("/").split("/")
     return ["/" + "/".join(names[:depth]) for depth in range(len(names), -1, -1)]
-
-
-def _order(path: str) -> tuple[list[float], Any]:
-    """Numbers in a path may be times, and then 0.25 comes before 0.5."""
-    return [float(number) for number in re.findall(r"[0-9]+(?:\.[0-9]+)?", path)], natural(path)
 
 
 def _or_failure(parts: Callable[[], list[Part]]) -> list[Part]:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 import posixpath
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -23,6 +24,8 @@ NAME = "HDF5"
 HAS_DATASETS = True
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 MOST_NODES = 20 * MAX_FRAMES
+FILTERS = {4: "szip", 307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32013: "ZFP"}
+FILTERS |= {32015: "Zstandard", 32026: "Blosc2"}  # by their numbers in the HDF Group's register
 
 
 def recognises(source: Source) -> bool:
@@ -137,4 +140,27 @@ def _load(path: str, address: tuple[Any, ...], index: Index) -> np.ndarray:
             node = root[node[address[2]]]
         picked = [size for size, part in zip(node.shape, index, strict=True) if isinstance(part, slice)]
         check_expansion(max(math.prod(picked), math.prod(node.chunks or ())) * node.dtype.itemsize)
-        return np.asarray(node[index])
+        if _missing_filters(node):
+            with suppress(ImportError):
+                importlib.import_module("hdf5plugin")  # which registers its filters
+        try:
+            return np.asarray(node[index])
+        except OSError:  # only now, since a writer may have skipped an optional filter
+            if missing := _missing_filters(node):
+                raise InputError(
+                    f"{node.name} is compressed by the HDF5 filter {' and '.join(missing)}, which this h5py lacks: "
+                    "install hdf5plugin, as with `bash jobs/setup.sh hdf5plugin`, or save the file with gzip"
+                ) from None
+            raise
+
+
+def _missing_filters(node: Any) -> list[str]:
+    from h5py import h5z
+
+    settings = node.id.get_create_plist()
+    filters = [settings.get_filter(index) for index in range(settings.get_nfilters())]
+    return [
+        f"{FILTERS.get(code) or text_of(name)[:40] or 'number'} ({code})"
+        for code, *_, name in filters
+        if not h5z.filter_avail(code)
+    ]

@@ -35,8 +35,7 @@ class Zone:
             self.shape = [self._count(axis) or 1 for axis in "KJI"] if {*"IJK"} & given.keys() else []
         self.nodes = math.prod(self.shape) if self.shape else self._count("NODES", "N", "I")
         self.cells = math.prod(max(n - 1, 1) for n in self.shape) if self.shape else self._count("ELEMENTS", "E", "J")
-        places = re.findall(r"\[([^\]]*)\]\s*=\s*CELLCENTERED", given.get("VARLOCATION", ""))
-        self.centred = self._variables(",".join(places))
+        self.centred = self._centred(given.get("VARLOCATION", ""))
         self.borrowed: dict[int, Zone | None] = dict.fromkeys(self._variables(given.get("PASSIVEVARLIST", "")))
         shared = re.findall(r"\[([^\]]*)\](?:\s*=\s*(\d{1,9}))?", given.get("VARSHARELIST", ""))
         for variables, number in [*shared, (given.get("D", ""), "")]:
@@ -163,6 +162,14 @@ class Zone:
         if not (match := re.fullmatch(r'(\d{1,12})(\.0*)?"?', value)):
             raise InputError(f"is a damaged Tecplot file: a zone has {keys[0]}={value}")
         return int(match[1])
+
+    def _centred(self, text: str) -> set[int]:
+        """From ([3-4]=CELLCENTERED), or from a word for each variable, as in (NODAL,NODAL,CELLCENTERED,…)."""
+        if "[" in text:
+            return self._variables(",".join(re.findall(r"\[([^\]]*)\]\s*=\s*CELL", text)))
+        runs = re.findall(r"(?:(\d{1,4})\s*\*\s*)?([A-Z]+)", text)
+        words = [word for times, word in runs for _ in range(int(times or 1))]
+        return {variable for variable, word in enumerate(words) if word.startswith("CELL")}
 
     def _variables(self, text: str) -> set[int]:
         """Those of a list such as 1,3-5."""

@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 
 from pstokes.errors import InputError
-from pstokes.readers.flags import GOOD
+from pstokes.readers.flags import GOOD, Flag
 from pstokes.readers.source import Source
 from pstokes.readers.table import Part, Table, array_table, check_expansion, damage
 
 NAME = "DaVis's vc7"
+COMPUTED = (4, 5)  # the choices of a vector that was filled in or smoothed; 0 to 3 are peaks of the correlation
+MEASURED = Flag("0 to 3 is valid, and 4 or 5 was filled in or smoothed", lambda values: np.isin(values, COMPUTED))
 
 
 def recognises(source: Source) -> bool:
@@ -58,12 +60,19 @@ def _table(frame: Any) -> Table:
         for name in vectors.dtype.names or ():
             columns[_named(name, frame.scales.i.unit)] = np.asarray(vectors[name])
         columns["enabled"] = ~np.ma.getmaskarray(vectors["u"])
+        choices = np.array(frame.active_choice)
+        computed = np.isin(choices[columns["enabled"]], COMPUTED)
+        if smoothed := computed.size > 0 and computed.all():  # then nothing tells the vectors apart
+            choices = np.zeros_like(choices)
+        columns["choice"] = choices
         for name, component in frame.components.items():
             if name.startswith("TS:"):  # the peak ratio, the uncertainty and the like
                 values = np.array(component.planes) * component.scale.slope + component.scale.offset
                 columns[_named(name[3:], component.scale.unit)] = values
     table = array_table(list(columns), [values.view for values in columns.values()])
     table.flags[table.names.index("enabled")] = GOOD
+    table.flags[table.names.index("choice")] = MEASURED
+    table.warnings += ["DaVis has smoothed or filled in every vector, so their noise is understated"] * bool(smoothed)
     return table
 
 

@@ -26,6 +26,8 @@ _TYPES |= {"signed_char": "i1"}
 _WIDTHS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6, "GLOBAL_IDS": 1, "PEDIGREE_IDS": 1, "EDGE_FLAGS": 1}
 _CELLS = ("CELLS", "VERTICES", "LINES", "POLYGONS", "TRIANGLE_STRIPS")
 _LINE = re.compile(rb"\s*([^\r\n]*)(?:\r\n?|\n|$)")
+# An empty line ends it, but also stands for a component with no name. A name is one word, and what follows has more.
+_END_OF_METADATA = re.compile(rb"\n[ \r]*\n(?=[ \t]*(?!INFORMATION +\d+\s*\n)(?:NULL_ARRAY|\S+[ \t]+\S))")
 
 
 def recognises(source: Source) -> bool:
@@ -51,7 +53,7 @@ class _Stream:
             self.at = match.end()
             if match[1].strip() != b"METADATA":
                 break
-            end = re.compile(rb"\n[ \r]*\n").search(self.content, self.at - 1)
+            end = _END_OF_METADATA.search(self.content, self.at - 1)
             self.at = end.end() if end else len(self.content)
         return match[1].decode(errors="replace").split() if match else []
 
