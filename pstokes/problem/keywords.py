@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pstokes.errors import InputError
+from pstokes.problem.image import solid_from
 from pstokes.problem.values import count, items, not_negative, number, owned, positive
 
 CHOICES = {
@@ -42,6 +43,7 @@ def converted(given: Mapping[str, Any]) -> dict[str, Any]:
     for name, convert in _CONVERTERS.items():
         if given[name] is not None:
             out[name] = convert(given[name])
+    out["solid"] = solid_from(out["solid"], out["domain"], out["data"] is not None)
     for name, choices in CHOICES.items():
         if out[name] not in choices:
             raise InputError(f"-{name} must be one of {', '.join(choices)}, not {out[name]!r}")

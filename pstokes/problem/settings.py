@@ -11,6 +11,7 @@ from typing import Any
 
 from pstokes.errors import InputError
 from pstokes.problem import Problem
+from pstokes.problem.image import Image
 from pstokes.problem.parse import check_name, parse
 from pstokes.problem.table import LIBRARY_OPTION, OPTIONS
 from pstokes.problem.values import count, number
@@ -111,6 +112,8 @@ def content(problem: Problem, settings: Settings) -> str | None:
 
 
 def _exact(value: Any) -> str:
+    if isinstance(value, Image):
+        return f"the image with the checksum {value.checksum}"
     if callable(value):
         return FUNCTION
     if hasattr(value, "tolist"):
@@ -121,6 +124,8 @@ def _exact(value: Any) -> str:
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, Image):
+        return value.path
     if callable(value):
         return "<Python function>"
     if isinstance(value, list | tuple):

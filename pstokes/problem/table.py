@@ -33,7 +33,7 @@ GROUPS = {
         Option("drag", "SIGMA", "0", "friction per velocity, in a shallow channel or a porous medium"),
         Option("density", "RHO", "0", "the density, which brings inertia"),
         Option("weight_u", "E", "1", "weight of the velocity's misfit from place to place"),
-        Option("solid", "E", "none", "the box is solid where E is not 0"),
+        Option("solid", "E|FILE", "none", "the box is solid where E is not 0, or where an image is dark"),
         Option("solid_u", '"EX, EY[, EZ]"', "0", "the solid's velocity"),
     ],
     "Time": [
