@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import socket
 import tempfile
@@ -15,6 +16,8 @@ from pstokes.runtime.parallel import together
 
 if TYPE_CHECKING:
     from mpi4py import MPI
+
+CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES, errno.EPERM, errno.EROFS)
 
 
 def check_writable(path: Path) -> None:
@@ -45,20 +48,25 @@ def replacing(path: Path, comm: MPI.Comm | None = None) -> Iterator[Path]:
     # Never the same name twice: an NFS client that remembered it would open the file that has since been renamed.
     name = f"{stem}{os.getpid()}-{os.urandom(4).hex()}.partial"
     partial = target.with_name(name if comm is None else comm.bcast(name))
+    changed = [target.parent]  # the folders whose entries change
     try:
         with together(comm), reporting(path):
             if root:
+                changed += [folder.parent for folder in target.parents if not folder.exists()]
                 if target.exists() and not target.is_file():
                     raise OSError(0, "it is not a regular file")
                 target.parent.mkdir(parents=True, exist_ok=True)
                 _remove_abandoned(target.parent, stem)
                 partial.write_bytes(b"")
         yield partial
-        with together(comm), reporting(path):
+        with together(comm):
             if root:
                 with suppress(OSError):
                     partial.chmod(target.stat().st_mode)
-                partial.replace(target)
+                with reporting(path):
+                    partial.replace(target)
+                for folder in changed:
+                    _sync(folder, path)
     finally:
         if root:
             with suppress(OSError):
@@ -79,6 +87,19 @@ def write_bytes(path: Path, content: bytes) -> None:
         file.write(content)
         file.flush()
         os.fsync(file.fileno())
+
+
+def _sync(folder: Path, path: Path) -> None:
+    """Until its folder is on the disk, a crash can undo a rename. Some file systems cannot sync a folder."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in CANNOT_SYNC:
+            raise WriteError(f"{path} is written, but may not outlast a crash: {error.strerror}") from None
 
 
 def _remove_abandoned(folder: Path, stem: str) -> None:

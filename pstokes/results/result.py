@@ -19,6 +19,8 @@ from pstokes.runtime.parallel import agree, together
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+MESSAGE = 2**24  # values: far below the 2 GiB that one message may hold
+
 
 class Result:
     """Every attribute and dataset of the result file, by its name there: `result.cost`, `result["control"]`.
@@ -103,13 +105,15 @@ class Result:
         """The result with whole fields on rank 0, and None on the others. Collective."""
         if self._comm is None:
             return self
-        fields = {}
-        for name, block in self._fields.items():
-            blocks = self._comm.gather(block)
-            if blocks:
-                fields[name] = _whole(name, np.empty(block.shape))
-                for part in blocks:
-                    fields[name].values[part.owned] = part.values
+        comm = self._comm.Dup()  # so that no message of the host program's is mistaken for ours
+        try:
+            with together(comm):
+                shapes = {name: block.shape for name, block in self._fields.items() if comm.rank == 0}
+                fields = {name: _whole(name, np.empty(shape)) for name, shape in shapes.items()}
+            for name, block in self._fields.items():
+                _collect(comm, block, fields[name].values if fields else None)
+        finally:
+            comm.Free()
         return Result(self.attributes, self._arrays, fields) if fields else None
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -142,6 +146,25 @@ def load(path: str | os.PathLike[str]) -> Result:
         arrays = {name: item[()] for name, item in file.items() if hasattr(item, "shape")}
     fields = {name: _whole(name, arrays.pop(name)) for name in FIELDS if name in arrays}
     return Result(attributes, arrays, fields)
+
+
+def _collect(comm: MPI.Comm, block: Block, whole: np.ndarray | None) -> None:
+    """Copy every rank's block into `whole`, which rank 0 alone gives. Collective."""
+    places = comm.gather(block.owned)
+    if whole is None:
+        for message in _messages(np.ascontiguousarray(block.values, float)):
+            comm.Send(message, 0)
+        return
+    whole[block.owned] = block.values
+    for rank, owned in list(enumerate(places or ()))[1:]:
+        values = np.empty(whole[owned].shape)
+        for message in _messages(values):
+            comm.Recv(message, rank)
+        whole[owned] = values
+
+
+def _messages(values: np.ndarray) -> list[np.ndarray]:
+    return np.split(values.reshape(-1), range(MESSAGE, values.size, MESSAGE))
 
 
 def _whole(name: str, values: np.ndarray) -> Block:

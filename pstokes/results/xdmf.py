@@ -54,24 +54,32 @@ def _grid(
     xml.SubElement(grid, "Topology", TopologyType="3DRectMesh", Dimensions=_words(mesh))
     geometry = xml.SubElement(grid, "Geometry", GeometryType="VXVYVZ")
     for axis, count in zip("xyz", nodes[::-1], strict=False):
-        _item(geometry, [count], f"./{result.name}:/{axis}", Format="HDF")
+        _item(geometry, [count], _address(result, axis), Format="HDF")
     if dim == 2:
         _item(geometry, [1], "0", Format="XML")
     for dataset, field in FIELDS.items():
         if field.shown and dataset in shapes:
             kind, shape = ("Vector", [*mesh, dim]) if field.vector else ("Scalar", mesh)
             attribute = xml.SubElement(grid, "Attribute", Name=field.shown, AttributeType=kind, Center="Node")
-            if stage is None:
-                _item(attribute, shape, f"./{result.name}:/{dataset}", Format="HDF")
+            if stage is None and dim == 3:
+                _item(attribute, shape, _address(result, dataset), Format="HDF")
             else:
-                _stage_item(attribute, shape, f"./{result.name}:/{dataset}", shapes[dataset], stage)
+                _slab(attribute, shape, _address(result, dataset), shapes[dataset], stage)
     return grid
 
 
-def _stage_item(parent: xml.Element, shape: Sequence[int], dataset: str, whole: Sequence[int], stage: int) -> None:
-    """One stage of a dataset whose shape is `whole`, seen with `shape`."""
+def _address(result: Path, dataset: str) -> str:
+    """Of two colons the first ends the kind of storage, so that must be stated if the name has one."""
+    return "FILE:" * (":" in result.name) + f"./{result.name}:/{dataset}"
+
+
+def _slab(parent: xml.Element, shape: Sequence[int], dataset: str, whole: Sequence[int], stage: int | None) -> None:
+    """A dataset whose shape is `whole`, or one stage of it, seen with `shape`.
+
+    VTK applies a piece's or a stride's indices straight to a plain item's dataset, which fails if their axes differ.
+    """
     slab, rank = _item(parent, shape, None, ItemType="HyperSlab"), len(whole)
-    start, stride, count = [stage] + [0] * (rank - 1), [1] * rank, [1, *whole[1:]]
+    start, stride, count = [stage or 0] + [0] * (rank - 1), [1] * rank, [whole[0] if stage is None else 1, *whole[1:]]
     xml.SubElement(slab, "DataItem", Dimensions=f"3 {rank}", Format="XML").text = _words(start + stride + count)
     _item(slab, whole, dataset, Format="HDF")
 

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from launch import difference
+from launch import difference, on_ranks
 
 import pstokes
-from pstokes.results import disk, layout, stripes
+from pstokes.results import atomic, disk, layout, stripes
 
 FORMAT_1 = Path(__file__).with_name("format-1.h5")
 
@@ -46,6 +46,7 @@ def test_a_flush_that_fails_in_the_background_keeps_the_earlier_file(monkeypatch
     ],
 )
 def test_vtk_finds_the_right_values_at_the_right_points(options):
+    pytest.importorskip("vtkmodules")
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
@@ -64,6 +65,45 @@ def test_vtk_finds_the_right_values_at_the_right_points(options):
     x, y, z = points.T
     target = vtk_to_numpy(mesh.GetPointData().GetArray("target_velocity"))
     assert difference(target, np.column_stack([-y, x * x, x * z])) < 1e-12
+
+
+@pytest.mark.parametrize(("name", "more"), [("run", ""), ("12:30:05", ""), ("a:b", "-time 1 -steps 2 -density 1")])
+def test_vtk_reads_pieces_and_strides_of_a_2d_result(name, more):
+    pytest.importorskip("vtkmodules")
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
+
+    pstokes.solve(pstokes.Problem(), options=f"-cells 4,3 -target_u -y,x*x -output {name}.h5 {more}")
+    for piece, pieces, stride, count in ((0, 2, 1, 35), (1, 2, 1, 35), (0, 1, 2, 20)):
+        reader = vtkXdmfReader()
+        reader.SetFileName(f"{name}.xdmf")
+        reader.SetStride(stride, stride, stride)
+        reader.UpdatePiece(piece, pieces, 0)
+        mesh = reader.GetOutputDataObject(0)
+        x, y, z = np.array([mesh.GetPoint(index) for index in range(count)]).T
+        target = vtk_to_numpy(mesh.GetPointData().GetArray("target_velocity"))
+        assert difference(target, np.column_stack([-y, x * x, z])) < 1e-12
+        assert mesh.GetPointData().GetArray("pressure").GetNumberOfTuples() == count
+
+
+def gather_in_small_messages():
+    from pstokes.results import result
+
+    result.MESSAGE = 7
+    whole = pstokes.solve(pstokes.Problem(cells=(5, 3)), options="-output run.h5").gather()
+    if whole is not None:
+        assert all(np.array_equal(whole[name], pstokes.load("run.h5")[name]) for name in ("control", "pressure"))
+
+
+def test_a_field_is_gathered_in_several_messages():
+    on_ranks(3, gather_in_small_messages)
+
+
+def test_the_folders_are_synced_after_the_rename(monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda file: synced.append((os.fstat(file).st_ino, Path("new/a.txt").exists())))
+    atomic.write_bytes(Path("new/a.txt"), b"a")
+    assert synced[1:] == [(os.stat("new").st_ino, True), (os.stat(".").st_ino, True)]
 
 
 def test_optional_fields_tables_and_attributes_come_back_as_they_were_written():

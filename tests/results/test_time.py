@@ -17,6 +17,7 @@ TIMES = [0.125, 0.375, 0.625, 0.875]
 
 @pytest.mark.parametrize("dim", [2, 3])
 def test_vtk_finds_each_stage_at_its_time(dim):
+    pytest.importorskip("vtkmodules")
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
     from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
