@@ -7,7 +7,9 @@ venv=${PSTOKES_VENV:-$root/.venv}
 python=${PSTOKES_PYTHON:-$venv/bin/python}
 [[ -n ${PSTOKES_PYTHON:-} ]] || PATH=$venv/bin:$PATH # its mpiexec belongs to its MPI
 read -ra launcher <<<"${PSTOKES_LAUNCHER:-mpiexec}"
-ranks=${PSTOKES_RANKS:-${SLURM_NTASKS:-1}}
+# Only --ntasks is sure to set SLURM_NTASKS. The tasks of each node come as in 2(x3),1, which is 2*3+1.
+tasks=$(tr ',x' '+*' <<<"${SLURM_TASKS_PER_NODE:-1}" | tr -d '()')
+ranks=${PSTOKES_RANKS:-${SLURM_NTASKS:-$((tasks))}}
 export PYTHONPATH=$root${PYTHONPATH:+:$PYTHONPATH}
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 BLIS_NUM_THREADS=1
 

@@ -204,6 +204,28 @@ for PSTOKES_LAUNCHER in mpiexec "srun --mpi=pmix"; do
     pass "$name: a scaling study"
 done
 
+# SLURM's releases differ in which of these set SLURM_NTASKS.
+for request in --ntasks-per-node=2 "--nodes=1 --ntasks-per-node=2"; do
+    # shellcheck disable=SC2086 # a request may have several words
+    job=$(submit $request --wrap "unset SLURM_NTASKS; PSTOKES_JOBS='$jobs' bash '$jobs/solve.sbatch' -cells 8 -output nodes.h5")
+    ends "$job" COMPLETED 0 0
+    logged "$job" "on 2 ranks" || die "job $job, with $request, did not run on 2 ranks"
+done
+pass "--ntasks-per-node gives the number of ranks"
+
+# The shell of an interactive job is alone, but an srun from it is a launcher, and one of the wrong kind is refused.
+cat >shell.sh <<SHELL
+'$python' -m pstokes -cells 8 -output alone.h5
+srun --overlap -n 2 --mpi=pmix '$python' -m pstokes -cells 8 -output nested.h5
+srun --overlap -n 2 --mpi=none '$python' -c 'from pstokes.runtime.launcher import launched; print("launched", launched())'
+SHELL
+"$python" -c 'import pty, sys; pty.spawn(sys.argv[1:])' timeout 200 srun -n 2 --pty bash shell.sh >shell.out < <(sleep 200)
+kill $!
+for text in "on 1 rank" "on 2 ranks" "launched (2, 0)" "launched (2, 1)"; do
+    grep -qF "$text" shell.out || die "the interactive job's output lacks '$text'"
+done
+pass "an interactive shell is alone, and an srun from it is a launcher"
+
 job=$(PSTOKES_REQUEUES=1 submit --array=1-2 "$jobs/beta_array.sbatch" "${small[@]}" -beta 1e-3,1e-4 -time_limit 0)
 ends "${job}_1" FAILED 75 1
 ends "${job}_2" FAILED 75 1

@@ -25,9 +25,23 @@ TIES = (
 def launched() -> tuple[int, int]:
     """The number of processes and this one's rank, as the launcher sees them, without asking MPI."""
     for size, rank in LAUNCHERS:
-        if os.environ.get(size, "").isdigit() and not (size.startswith("SLURM") and "SLURM_PTY_PORT" in os.environ):
+        if os.environ.get(size, "").isdigit() and not (size.startswith("SLURM") and _in_slurm_shell()):
             return int(os.environ[size]), int(os.environ.get(rank, "0"))
     return 1, 0
+
+
+def _in_slurm_shell() -> bool:
+    """Whether this was started from the shell of `srun --pty` or `salloc`, whose count of tasks is not ours.
+
+    The tasks of an `srun` from that shell inherit SLURM_PTY_PORT, but their input is no terminal.
+    """
+    task = os.environ.get("SLURM_TASK_PID", "")
+    if "SLURM_PTY_PORT" not in os.environ or task == str(os.getpid()):
+        return False
+    try:
+        return os.readlink(f"/proc/{task}/fd/0").startswith(("/dev/pts/", "/dev/tty"))
+    except OSError:  # a container may hide the task
+        return any(map(os.isatty, range(3)))
 
 
 def repeats_the_first() -> bool:
