@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from pstokes.errors import InputError
 from pstokes.problem import Problem
 from pstokes.problem.settings import Settings, described, from_python
-from pstokes.runtime import launcher, machine, petsc_options, viewers
+from pstokes.runtime import launcher, machine, petsc_options, scalars, viewers
 from pstokes.runtime.failure import all_or_none
 from pstokes.runtime.parallel import agree, together
 
@@ -27,6 +27,7 @@ def hosted(problem: Problem, comm: Any, options: Any, prefix: str) -> Iterator[t
     comm = _communicator(comm)
     with all_or_none(comm):
         with together(comm):
+            scalars.check_scalars()
             problem, settings = from_python(problem, options)
             inherited = petsc_options.under(prefix)
             petsc = inherited | settings.petsc

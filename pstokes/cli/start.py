@@ -79,6 +79,10 @@ def start_petsc(options: dict[str, Any], comm: MPI.Comm) -> None:
     petsc4py.init(arguments, comm=comm)
     from petsc4py import PETSc
 
+    from pstokes.runtime.scalars import check_scalars
+
+    with together(comm):
+        check_scalars()
     PETSc.Log.Stage("PCMPI").setVisible(False)  # PETSc's own, which -log_view would list as unknown and empty
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import re
 import traceback
 from collections.abc import Callable, Iterator, Mapping
@@ -17,6 +18,7 @@ from pstokes.runtime.failure import meet_or_abort
 NUMERICAL_ERRORS = (71, 72, 81, 82, 91)
 PYTHON_ERRORS = (-1, 101)  # an exception in a callback
 WRITE_ERRORS = (67, 88)  # a write, and any call to the system, such as a flush
+_LIBRARY = ctypes.PyDLL(PETSc.__file__)
 _FAMILY = "gmres" if PETSc.Sys.getVersion() < (3, 26) else "orthogonalization"
 REORTHOGONALISE = {f"ksp_{_FAMILY}_cgs_refinement_type": "refine_ifneeded"}  # or GMRES stalls after a few digits
 
@@ -33,7 +35,8 @@ def set_up(
         petsc_options.inserted(defaults or {}, ksp.getOptionsPrefix() or "", replace=False),
     ):
         ksp.setFromOptions()
-        ksp.setErrorIfNotConverged(False)  # it always is one; but the caller raises it, and can keep the iterate
+        # It always is an error; but the caller raises it, and can keep the iterate. Older petsc4py lacks the call.
+        _LIBRARY.KSPSetErrorIfNotConverged(ctypes.c_void_p(ksp.handle), 0)
         if then:
             then()
         ksp.setUp()
