@@ -112,6 +112,10 @@ def draw(seed):
         marched = period and mix["scheme"] != "periodic"
         if not ({"fixed", "control"} & set(mix["walls"]) or "solid" in mix or marched):
             mix.setdefault("drag", 10 ** second.uniform(-1, 2) * viscosity / length**2)
+        # A shear flow spans the distance between walls that rub, however long. β keeps its size beside that.
+        rubbing = [sides[wall // 2] for wall, kind in enumerate(mix["walls"]) if kind in ("fixed", "control")]
+        width = min(rubbing, default=sides.max())
+        mix["beta"] *= (resistance / (resistance - viscosity / length**2 + viscosity / width**2)) ** 2
     return mix
 
 

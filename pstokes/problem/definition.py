@@ -8,6 +8,7 @@ subject to  ρ ∂u/∂t − ν Δu + σu + ρ(u·∇)u + ∇p = f + g,   div u 
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -186,18 +187,19 @@ class Problem:
 
     def beta_unit(self, box: Box) -> float:
         """The scale of β for the velocity's misfit: γu (L²/ν)² with no drag. In time, ρ/T acts as a drag."""
-        side, physics = min(box.sides), self.physics(box.dim)
-        if self.time:
-            physics = dataclasses.replace(physics, drag=self.drag + self.density / self.time)
+        physics = self._over_time(box.dim)
+        side = physics.width(box.sides)
         return self.tracking * (side**2 / physics.friction(side)) ** 2
 
     def largest_response(self, box: Box) -> float:
         """About the norm of T, from a force to the adjoint of its flow, between walls that hold the fluid."""
-        return 4e-4 * self.beta_unit(box) + 0.1 * self.gamma_p * min(box.sides) ** 2
+        vortex = 4e-4 * self.beta_unit(box) + 0.1 * self.gamma_p * min(box.sides) ** 2
+        return vortex + self._periodic_response(box)
 
     def least_beta(self, box: Box) -> float:
         """Below this β, rounding in the gradient can be a thousandth of βf."""
-        return 1e-18 * self.beta_unit(box) + 1e-15 * self.gamma_p * min(box.sides) ** 2
+        vortex = 1e-18 * self.beta_unit(box) + 1e-15 * self.gamma_p * min(box.sides) ** 2
+        return vortex + 1e-15 * self._periodic_response(box)
 
     def box(self, extent: tuple[Any, Any] | None = None) -> Box:
         """The grid to solve on. `extent` holds the lowest and highest coordinates of the samples, if there are any."""
@@ -219,6 +221,18 @@ class Problem:
         if self.data is not None and not self.forceless:
             return ()
         return (1e-6 * self.beta_unit(box) + 1e-2 * self.gamma_p * min(box.sides) ** 2 or 1.0,)
+
+    def _over_time(self, dim: int) -> Physics:
+        """With ρ/T as a further drag."""
+        physics = self.physics(dim)
+        return dataclasses.replace(physics, drag=self.drag + self.density / self.time) if self.time else physics
+
+    def _periodic_response(self, box: Box) -> float:
+        """T's eigenvalue for the flow along a periodic axis, which is uniform if it has nothing to rub on."""
+        physics = self._over_time(box.dim)
+        rubs = bool(physics.rubbing) or self.solid is not None
+        resistance = physics.drag + rubs * self.viscosity * (math.pi / physics.width(box.sides)) ** 2
+        return self.tracking / resistance**2 if any(physics.periodic) and resistance else 0
 
     def _kinds(self) -> tuple[str, ...]:
         """One kind for all walls, or one for each. Samples alone tell nothing of the walls, which are then open."""

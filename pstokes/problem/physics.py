@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from pstokes.errors import InputError
@@ -40,6 +41,11 @@ class Physics:
         return tuple(kind == "periodic" for kind in self.walls[::2])
 
     @property
+    def rubbing(self) -> list[int]:
+        """The axes across which a wall holds the tangential velocity."""
+        return sorted({wall // 2 for wall, kind in enumerate(self.walls) if DIRICHLET[kind][1]})
+
+    @property
     def sliding(self) -> list[int]:
         """The components whose uniform flow neither a wall nor a drag resists."""
         dim = len(self.walls) // 2
@@ -70,6 +76,15 @@ class Physics:
                 f"-walls: between these {'periodic walls' if self.periodic[c] else 'outflows'} nothing holds the fluid "
                 f"along {'xyz'[c]}, so its flow is not unique: make a wall fixed, or give -drag or -solid"
             )
+
+    def width(self, sides: Sequence[float]) -> float:
+        """The length across the flow that viscosity resists least.
+
+        A closed vortex must fit the shortest side. A shear flow along a periodic axis feels only walls that rub.
+        """
+        if not any(self.periodic):
+            return min(sides)
+        return min((sides[axis] for axis in self.rubbing), default=max(sides))
 
     def friction(self, side: float) -> float:
         """The viscosity that, with no drag, would resist the largest vortex of a box with this side as much."""

@@ -81,9 +81,7 @@ class WallPair:
 
 def wall_pairs(space: ModalSpace, physics: Physics, dtype: np.dtype) -> dict[int, WallPair]:
     """By axis, leaving out those that are periodic or have two slip walls."""
-    dim = space.grid.dim
-    axes = [axis for axis in range(dim) if any(physics.holds(axis, side, (axis + 1) % dim) for side in (0, 1))]
-    return {axis: WallPair(space, physics, axis, dtype) for axis in axes}
+    return {axis: WallPair(space, physics, axis, dtype) for axis in physics.rubbing}
 
 
 def reconcile(pairs: dict[int, WallPair], slip: Faces) -> None:
