@@ -8,7 +8,6 @@ subject to  ρ ∂u/∂t − ν Δu + σu + ρ(u·∇)u + ∇p = f + g,   div u 
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -187,7 +186,9 @@ class Problem:
 
     def beta_unit(self, box: Box) -> float:
         """The scale of β for the velocity's misfit: γu (L²/ν)² with no drag. In time, ρ/T acts as a drag."""
-        physics = self._over_time(box.dim)
+        physics = self.physics(box.dim)
+        if self.time:
+            physics = dataclasses.replace(physics, drag=self.drag + self.density / self.time)
         side = physics.width(box.sides)
         return self.tracking * (side**2 / physics.friction(side)) ** 2
 
@@ -222,17 +223,11 @@ class Problem:
             return ()
         return (1e-6 * self.beta_unit(box) + 1e-2 * self.gamma_p * min(box.sides) ** 2 or 1.0,)
 
-    def _over_time(self, dim: int) -> Physics:
-        """With ρ/T as a further drag."""
-        physics = self.physics(dim)
-        return dataclasses.replace(physics, drag=self.drag + self.density / self.time) if self.time else physics
-
     def _periodic_response(self, box: Box) -> float:
-        """T's eigenvalue for the flow along a periodic axis, which is uniform if it has nothing to rub on."""
-        physics = self._over_time(box.dim)
-        rubs = bool(physics.rubbing) or self.solid is not None
-        resistance = physics.drag + rubs * self.viscosity * (math.pi / physics.width(box.sides)) ** 2
-        return self.tracking / resistance**2 if any(physics.periodic) and resistance else 0
+        """T's eigenvalue for the flow along a periodic axis."""
+        resistance = self.physics(box.dim).least_resistance(box.sides, self.solid is not None)
+        resistance += self.density / self.time if self.time else 0
+        return self.tracking / resistance**2 if any(box.periodic) and resistance else 0
 
     def _kinds(self) -> tuple[str, ...]:
         """One kind for all walls, or one for each. Samples alone tell nothing of the walls, which are then open."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -85,6 +86,14 @@ class Physics:
         if not any(self.periodic):
             return min(sides)
         return min((sides[axis] for axis in self.rubbing), default=max(sides))
+
+    def least_resistance(self, sides: Sequence[float], solid: bool) -> float:
+        """About the least eigenvalue of the operator: that of the largest vortex, or of a flow along a periodic axis.
+
+        That flow need not turn, and is uniform unless it rubs on a wall or on a `solid`.
+        """
+        factor = math.pi**2 * bool(self.rubbing or solid) if any(self.periodic) else 50
+        return factor * self.viscosity / self.width(sides) ** 2 + self.drag
 
     def friction(self, side: float) -> float:
         """The viscosity that, with no drag, would resist the largest vortex of a box with this side as much."""

@@ -73,7 +73,7 @@ def quadrature(simplices: np.ndarray) -> np.ndarray:
 
 def _simplices(dim: int, finer: int) -> np.ndarray:
     """A cell's, in steps of the lattice. Neighbouring cubes are mirror images, which keeps a shape's symmetry."""
-    steps = np.eye(dim, dtype=int)[list(permutations(range(dim)))]
+    steps = np.eye(dim, dtype=int)[np.array(list(permutations(range(dim))))]
     within = np.concatenate([0 * steps[:, :1], np.cumsum(steps, axis=1)], axis=1)
     cubes = np.indices((finer,) * dim).reshape(dim, -1).T[:, None, None]
     return (cubes + (within ^ cubes % 2)).reshape(-1, dim + 1, dim)

@@ -78,9 +78,9 @@ class UnsteadyModel(Model):
 
     @property
     def least_resistance(self) -> float:
-        """What the box's largest vortex meets in a steady flow, as a drag."""
-        side = min(self.box.sides)
-        return 50 * self.physics.friction(side) / side**2
+        """What the box's least resisted steady flow meets, as a drag. If nothing, it is a little of ρ/T."""
+        least = self.physics.least_resistance(self.box.sides, self.problem.solid is not None)
+        return least or 0.1 * self.problem.density / (self.schedule.steps * self.schedule.interval)
 
     def steady(self, drag: float) -> Model:
         """The steady model with so much more drag."""
