@@ -213,14 +213,14 @@ for request in --ntasks-per-node=2 "--nodes=1 --ntasks-per-node=2"; do
 done
 pass "--ntasks-per-node gives the number of ranks"
 
-# The shell of an interactive job is alone, but an srun from it is a launcher, and one of the wrong kind is refused.
+# The shell of an interactive job is alone, but an srun from it is a launcher.
 cat >shell.sh <<SHELL
+[[ -t 0 ]] || exit 0 # only the first task has the terminal
 '$python' -m pstokes -cells 8 -output alone.h5
 srun --overlap -n 2 --mpi=pmix '$python' -m pstokes -cells 8 -output nested.h5
 srun --overlap -n 2 --mpi=none '$python' -c 'from pstokes.runtime.launcher import launched; print("launched", launched())'
 SHELL
-"$python" -c 'import pty, sys; pty.spawn(sys.argv[1:])' timeout 200 srun -n 2 --pty bash shell.sh >shell.out < <(sleep 200)
-kill $!
+"$python" -c 'import pty, sys; pty.spawn(sys.argv[1:])' timeout --foreground 100 srun -n 2 --pty bash shell.sh >shell.out </dev/null
 for text in "on 1 rank" "on 2 ranks" "launched (2, 0)" "launched (2, 1)"; do
     grep -qF "$text" shell.out || die "the interactive job's output lacks '$text'"
 done

@@ -53,7 +53,7 @@ class Request:
 
 
 def start_mpi(independent: bool) -> MPI.Comm:
-    if independent:
+    if independent or launcher.alone_in_slurm_shell():
         launcher.leave()
     launcher.prefer_shared_memory()
     try:

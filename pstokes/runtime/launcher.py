@@ -69,6 +69,11 @@ def leave() -> None:
         del os.environ[name]
 
 
+def alone_in_slurm_shell() -> bool:
+    """Whether this runs with no launcher in an interactive job, where Open MPI takes it for a task and aborts."""
+    return _in_slurm_shell() and not any(name.startswith(("PMI_", "PMIX_RANK", "OMPI_COMM_")) for name in os.environ)
+
+
 def prefer_shared_memory() -> None:
     """Spare MPI its preparations for a fabric, where one node with none holds all ranks. Call it before MPI.
 
