@@ -3,7 +3,7 @@
 #
 #     jobs/test_stacks.sh [oldest|newest|complex ...] [-- PYTEST-ARGUMENT ...]
 #
-# It needs micromamba, mamba or conda. The environments are kept in $PSTOKES_STACKS, or in outputs/stacks.
+# It needs micromamba, mamba or conda, and a C compiler. The environments are kept in $PSTOKES_STACKS, or in outputs/stacks.
 set -euo pipefail
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd -P)
@@ -19,14 +19,18 @@ die() { echo "FAILED: $*" >&2 && exit 1; }
 create() {
     local conda packages=(h5py matplotlib-base pytest threadpoolctl)
     case $1 in
-    oldest) packages+=(python=3.10 "petsc4py=${PSTOKES_OLDEST:-3.17}" "petsc=*=*real*" numpy=1.21 scipy=1.8 mpi4py=3.1) ;;
+    oldest) packages+=(python=3.10 "petsc=3.15=*real*" openmpi numpy=1.21 scipy=1.8 mpi4py=3.1 pip wheel "setuptools<60") ;;
     newest) packages+=("petsc4py>=3.26" "petsc=*=*real*" numpy scipy mpi4py) ;;
     complex) packages=(petsc4py "petsc=*=*complex*" scipy mpi4py h5py threadpoolctl) ;;
     *) die "the stacks are oldest, newest and complex, not $1" ;;
     esac
-    [[ ! -x $stacks/$1/bin/python ]] || return 0
+    ! "$stacks/$1/bin/python" -c 'import petsc4py' 2>/dev/null || return 0
     conda=$(command -v micromamba || command -v mamba || command -v conda) || die "there is no micromamba, mamba or conda"
     "$conda" create --yes --quiet --prefix "$stacks/$1" --override-channels --channel conda-forge "${packages[@]}"
+    [[ $1 == oldest ]] || return 0
+    echo "building petsc4py 3.15 for Python 3.10: a few minutes"
+    PATH=$stacks/$1/bin:$PATH PETSC_DIR=$stacks/$1 OMPI_CC=${CC:-cc} CFLAGS="-O0 -w" \
+        python -m pip install --quiet --no-deps --no-build-isolation --no-cache-dir petsc4py==3.15.1
 }
 
 unset PETSC_DIR PETSC_ARCH PETSC_OPTIONS # which belong to another stack

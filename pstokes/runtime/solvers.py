@@ -19,6 +19,7 @@ NUMERICAL_ERRORS = (71, 72, 81, 82, 91)
 PYTHON_ERRORS = (-1, 101)  # an exception in a callback
 WRITE_ERRORS = (67, 88)  # a write, and any call to the system, such as a flush
 _LIBRARY = ctypes.PyDLL(PETSc.__file__)
+FACTOR_TAKES_MATRIX_PREFIX = PETSc.Sys.getVersion() < (3, 18)  # for options such as MUMPS's, and not the solver's
 _FAMILY = "gmres" if PETSc.Sys.getVersion() < (3, 26) else "orthogonalization"
 REORTHOGONALISE = {f"ksp_{_FAMILY}_cgs_refinement_type": "refine_ifneeded"}  # or GMRES stalls after a few digits
 
@@ -34,6 +35,11 @@ def set_up(
         _explained(ksp, f"PETSc cannot set up {name} with these options"),
         petsc_options.inserted(defaults or {}, ksp.getOptionsPrefix() or "", replace=False),
     ):
+        if FACTOR_TAKES_MATRIX_PREFIX:
+            matrices = ksp.getOperators()
+            matrices[1].setOptionsPrefix(ksp.getOptionsPrefix())
+            for matrix in matrices:
+                matrix.destroy()  # these references alone
         ksp.setFromOptions()
         # It always is an error; but the caller raises it, and can keep the iterate. Older petsc4py lacks the call.
         _LIBRARY.KSPSetErrorIfNotConverged(ctypes.c_void_p(ksp.handle), 0)
