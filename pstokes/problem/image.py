@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 import re
+import zlib
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -54,7 +54,7 @@ def solid_from(value: Any, domain: tuple[float, ...] | None, around_data: bool) 
     """The value of -solid, or its `Image` if it names a file. No expression ends as the name of a file does."""
     if isinstance(value, os.PathLike) or (isinstance(value, str) and re.search(r"\.(?![eE]\d+$)[A-Za-z]\w*$", value)):
         darkness = _darkness(path := os.fsdecode(value))
-        value = Image(path, hashlib.sha256(repr(darkness.shape).encode() + darkness.data).hexdigest()[:16], darkness)
+        value = Image(path, f"{zlib.crc32(darkness.data, darkness.shape[-1]):08x}", darkness)
     return replace(value, domain=domain, around_data=around_data) if isinstance(value, Image) else value
 
 

@@ -1,6 +1,7 @@
 """The order of frames' names, and files that are valid though rare."""
 
 import sys
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -46,6 +47,21 @@ def test_vectors_that_pivlab_filled_in_are_left_out():
     path = write("x,y,u,v,Vector type [-]\n" + lines(X, Y, U, V, X % 4, separator=","))
     assert gives(path, FIELD[np.isin(FIELD[:, 0], (1, 3))]).left_out == {"flagged": 12}
     gives(path, FIELD[4:16], data_columns="good:5")
+
+
+def test_vectors_that_davis_filled_in_or_smoothed_are_left_out(monkeypatch):
+    class Frame(list):
+        axis, components = SimpleNamespace(slope=1, offset=-0.5, unit=""), {}
+        scales, grid = SimpleNamespace(x=axis, y=axis, i=axis), SimpleNamespace(x=1, y=1)
+        as_masked_array = list.__getitem__
+
+    frame = Frame([np.ma.array(np.rec.fromarrays([U, V], names="u,v").view(np.ndarray))])
+    monkeypatch.setitem(sys.modules, "lvpyio", SimpleNamespace(read_buffer=lambda path: [frame]))
+    path = write(np.array([0, 3, 5, 4, 1, 1] + [0] * 100, "<i4").tobytes(), "B00001.vc7")
+    frame.active_choice = [X.astype(int) + 1]
+    assert gives(path, rows(X, 2 * Y, U, V)[:12]).left_out == {"flagged": 8}
+    frame.active_choice = [np.full(X.shape, 5)]
+    assert "smoothed" in gives(path, rows(X, 2 * Y, U, V)).warnings[0]
 
 
 def test_tecplot_locations_as_a_list():
