@@ -146,7 +146,7 @@ class Conditions:
         """Which nodes have no solid in any of their cells."""
         code, clear = self.code, np.ones(self.code.count(degree), dtype=bool)
         if self.get("solid"):
-            within = np.array(list(itertools.product(np.linspace(-0.01, 1.01, 18), repeat=code.dim)))
+            within = np.array(list(itertools.product([*np.linspace(-0.01, 1.01, 18), 1e-6], repeat=code.dim)))
             positions = code.corners[:, None] + within
             positions = np.where(code.periodic, positions % code.cells, positions)
             cut = formula(self.get("solid"), code.lower + code.h * positions)[0].any(axis=1)

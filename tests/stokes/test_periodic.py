@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from distributed import SHAPES, model, own, random, whole
+from draws import draw, verdict
 from launch import difference, on_ranks
 from reference import Reference
 
@@ -12,6 +13,7 @@ from pstokes.stokes import edges
 
 KINDS = {"f": "fixed", "s": "slip", "p": "periodic", "o": "outflow"}
 CHANNEL = {"cells": (16, 8), "domain": (0, 2, 0, 1), "beta": 1e-5, "force": "1, 0", "target_u": "y*x*(2-x), (x-1)^2"}
+SEEDS = (100004, 100012, 100013, 100014, 100015, 100017, 100023, 100027)
 SLAB = {"cells": (4, 4, 4), "beta": 1e-4, "drag": 2, "target_u": "y*(1-y)*z, z, 4*x*(1-x)"}
 
 
@@ -67,6 +69,11 @@ def check_all():
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_solvers_and_optima(ranks):
     on_ranks(ranks, check_all)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_random_mixes(seed):
+    assert "periodic" in draw(seed)["walls"] and verdict(seed) is None
 
 
 def test_a_restart_from_the_optimum_needs_no_iteration(tmp_path):
