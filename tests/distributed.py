@@ -11,7 +11,7 @@ SHAPES = {2: {"cells": (12, 8), "domain": (-1, 2, 0, 0.7)}, 3: {"cells": (4, 6, 
 
 def model(cells, domain=None, nodal=False, **keywords):
     problem = Problem(cells=cells, domain=domain, target_u=[0] * len(cells), **keywords)
-    return Model(problem, problem.box(), MPI.COMM_WORLD, nodal=nodal)
+    return Model.create(problem, problem.box(), MPI.COMM_WORLD, nodal=nodal)
 
 
 def own(space, vector):

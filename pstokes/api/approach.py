@@ -11,7 +11,8 @@ import numpy as np
 from pstokes.api.case import Case
 from pstokes.api.contents import Contents
 from pstokes.control.objective import Objective
-from pstokes.optimise.outcome import Guess, Optimiser, Outcome, Watcher
+from pstokes.optimise.loop import Optimiser
+from pstokes.optimise.outcome import Guess, Outcome, Watcher
 
 if TYPE_CHECKING:
     from pstokes.measured.bodies import Bodies
@@ -62,9 +63,9 @@ def add_body_forces(contents: Contents, outcome: Outcome) -> Bodies | None:
     from pstokes.measured.bodies import Bodies
 
     for instant, state in case.objective.instants(outcome.state):
-        assert instant.limits is not None
-        bodies = bodies or Bodies(instant.limits)
-        force = instant.limits.force(state.control[: instant.limits.space.size], outcome.beta)
+        assert instant.constraints is not None
+        bodies = bodies or Bodies(instant.constraints)
+        force = instant.constraints.force(state.control[: instant.constraints.space.size], outcome.beta)
         rows.append(np.hstack([bodies.centroids, bodies.totals(force)]))
     contents.arrays["body_forces"] = np.array(rows) if case.problem.time else rows[0]
     return bodies

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
-from pstokes.api.kinds import kinds_of
+from pstokes.control.model import Model
 from pstokes.control.objective import Objective
 from pstokes.errors import InputError
 from pstokes.fem.grid import check_indices
-from pstokes.multilevel.plan import check_levels
+from pstokes.multilevel.configuration import check_levels
 from pstokes.optimise.memory import Memory
 from pstokes.problem import Problem
 from pstokes.problem.fields import Fields
@@ -50,13 +50,12 @@ class Case(Owner):
 
     def discretise(self, nodal: bool = False) -> Objective:
         """With frames, that of the typical one."""
-        model_kind, self.objective_kind = kinds_of(self.problem)
+        steady = self.problem.steady(0) if self.problem.time else self.problem
         with phase("set-up"):
-            self.model = model = self.keep(
-                model_kind(self.problem, self.box, self.comm, self.prefix, self.settings.ranks, nodal)
-            )
+            self.model = self.keep(Model.create(steady, self.box, self.comm, self.prefix, self.settings.ranks, nodal))
+            self.objective_kind = self._wrap_in_time() if self.problem.time else Objective
         with phase("targets"):
-            self.given = self.objective_kind.discretise(model, self.fields)
+            self.given = self.objective_kind.discretise(self.model, self.fields)
             self.given.check()
         self._current, self.memory = self.keep(Owner()), Memory(self.measurements.extent if self.measurements else None)
         return self.use(self.measurements.typical if self.measurements else 0)
@@ -76,7 +75,7 @@ class Case(Owner):
             if frame.region:
                 given = dataclasses.replace(given, fields=dataclasses.replace(self.fields, control_region=frame.region))
         with phase("set-up"):
-            self.model.flow()
+            self.model.stokes()
             objective = owner.keep(self.objective_kind(self.model, given, samples))
         with phase("gradient"):
             _ = objective.first_adjoint
@@ -88,6 +87,17 @@ class Case(Owner):
         text = content(self.problem, self.settings)
         parts = (text, self.box, self.frame.checksum if self.frame else None)
         return hashlib.sha256(repr(parts).encode()).hexdigest()[:32] if text else ""
+
+    def _wrap_in_time(self) -> type[Objective]:
+        """Settle the scheme, and put the model in time around the steady one."""
+        from pstokes.unsteady.model import UnsteadyModel
+        from pstokes.unsteady.objective import UnsteadyObjective
+        from pstokes.unsteady.start import choose_scheme
+
+        if self.problem.scheme == "auto":
+            self.problem = dataclasses.replace(self.problem, scheme=choose_scheme(self.model, self.fields))
+        self.model = self.keep(UnsteadyModel(self.problem, self.model))
+        return UnsteadyObjective
 
     def _check_beta(self) -> None:
         least = self.problem.least_beta(self.box)

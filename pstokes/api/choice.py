@@ -27,8 +27,7 @@ from pstokes.measured.noise import Evidence
 from pstokes.measured.search import FIRST, Allowance, best_for_velocity, find_allowance, largest_within, rounded
 from pstokes.measured.split import Split
 from pstokes.measured.trials import ROUGH_OPTIONS, Trial, Trials
-from pstokes.multilevel.plan import Plan
-from pstokes.optimise.driver import create_optimiser
+from pstokes.optimise.defaults import create_optimiser
 from pstokes.optimise.outcome import Outcome, Quiet
 from pstokes.runtime import petsc_options
 
@@ -96,7 +95,7 @@ class Chooser:
         objective, trials = self.case.objective, self.searching.trials
         beta = trials[-1].beta if trials else self.problem.beta_unit(self.case.box) * 10.0**FIRST
         state = objective.evaluate(np.zeros(objective.model.controls(beta).size), beta)
-        return Outcome(beta, Plan(), state, [objective.first_gradient(beta)], interrupted=interrupted)
+        return Outcome(beta, state, history=[objective.first_gradient(beta)], interrupted=interrupted)
 
     def _without_inertia(self, evidence: Evidence) -> tuple[Fit, Allowance]:
         """The split fit, and the noise. A free force explains the same velocities, at a fraction of inertia's cost."""

@@ -1,4 +1,4 @@
-"""From an iterate to a result: its figures, and its fields at the nodes."""
+"""From an iterate to a result: its diagnostics, and its fields at the nodes."""
 
 from __future__ import annotations
 
@@ -34,6 +34,7 @@ class Contents:
         self.case, self.grid, self.state, self.beta = case, case.model.grids[0], outcome.state, outcome.beta
         self.arrays = {axis: line.nodes for axis, line in zip("xyz", self.grid.lines, strict=False)}
         self.arrays["residual_history"] = np.array(outcome.history)
+        self.arrays["cost_history"] = np.array(outcome.costs or [outcome.state.diagnostics["cost"]])
         self.arrays |= case.frame.arrays if case.frame else {}
         self.arrays |= {"t": np.array(case.problem.schedule.times)} if case.problem.schedule else {}
         self.attributes: dict[str, Any] = {
@@ -43,9 +44,9 @@ class Contents:
             "converged": outcome.failure is None,
             "status": outcome.failure or "converged",
             "iterations": outcome.iterations,
-            "levels": outcome.plan.levels,
-            "preconditioner": outcome.plan.describe(case.box),
-            **outcome.state.figures,
+            "levels": outcome.levels,
+            "preconditioner": outcome.method,
+            **outcome.state.diagnostics,
             **(case.frame.attributes if case.frame else {}),
             "fingerprint": case.fingerprint,
             "command": case.command,
@@ -58,7 +59,9 @@ class Contents:
         if case.problem.solid is not None:
             from pstokes.api.solid_forces import force_table
 
-            self.arrays["solid_forces"] = force_table(case.objective, outcome.state, outcome.beta)
+            self.arrays["solid_forces"] = force_table(
+                case.objective.by_transforms if outcome.failure else case.objective, outcome.state, outcome.beta
+            )
 
     def result(self, path: Path | None = None, keep: bool = True) -> Result:
         """Compute the fields, and write each to `path` as soon as it is ready. Collective.

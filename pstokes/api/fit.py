@@ -14,7 +14,6 @@ from pstokes.api.approach import Approach, Reporter, add_body_forces
 from pstokes.api.contents import Contents
 from pstokes.api.series import Instant, Series
 from pstokes.api.solid_forces import force_table
-from pstokes.control.misfit import PointTerm
 from pstokes.control.objective import Objective
 from pstokes.errors import Interrupted
 from pstokes.measured.bodies import Bodies
@@ -24,8 +23,9 @@ from pstokes.measured.inertia import accelerated, free_objective, reynolds
 from pstokes.measured.noise import Evidence, Noise
 from pstokes.measured.split import Split
 from pstokes.measured.trials import ROUGH_OPTIONS, Trial, coarsened, residual_of, working_depth
-from pstokes.optimise.driver import create_optimiser
-from pstokes.optimise.outcome import Change, Guess, Optimiser, Outcome, Quiet
+from pstokes.optimise.defaults import create_optimiser
+from pstokes.optimise.loop import Optimiser
+from pstokes.optimise.outcome import Change, Guess, Outcome, Quiet
 from pstokes.runtime import petsc_options
 from pstokes.runtime.parallel import Owner
 from pstokes.runtime.timing import phase
@@ -55,10 +55,10 @@ class Fit(Approach):
 
     def minimise(self, optimiser: Optimiser, guess: Guess | None) -> Outcome:
         if self.split and self.series:  # which has made this very fit
-            steady = self.series.instant().steady
-            return Outcome(
-                self.beta, steady.plan, optimiser.objective.evaluate(steady.control, self.beta), steady.history
-            )
+            steady = self.series.instant().steady.outcome
+            state = optimiser.objective.evaluate(steady.state.control, self.beta)
+            state.diagnostics = steady.state.diagnostics | state.diagnostics
+            return dataclasses.replace(steady, state=state)
         guess, self.guess = guess or self.guess, None
         return optimiser.minimise(None if self.split else guess)
 
@@ -112,11 +112,11 @@ class Fit(Approach):
                 jitter = instant.steady.jitter
                 chance = math.hypot(jitter.force, math.hypot(*instant.weights) * jitter.velocity)
             else:
-                change = optimiser.respond(noise.size * evidence.draw(noise.correlation, 0), 0.1)
+                change = optimiser.sensitivity(noise.size * evidence.draw(noise.correlation, 0), 0.1)
                 chance = split.jitter(state.velocity, change).force
             if self.split:
                 state = split.complete(state, instant.unsteady if instant else None)
-                state.figures["reynolds"] = reynolds(case.objective, rate)
+                state.diagnostics["reynolds"] = reynolds(case.objective, rate)
             inertia = case.problem.density * rate + split.convection(state.velocity)
             needed = split.rms(state.control) > BEYOND_CHANCE * chance + SMOOTHING * inertia
         return dataclasses.replace(outcome, state=state), needed
@@ -171,13 +171,13 @@ class Fit(Approach):
             if instant:
                 moves = unsteady_changes(optimiser, draws, instant.weights)
                 return (split.change(velocity, change, unsteady) for _, change, unsteady in moves)
-            return (split.change(velocity, optimiser.respond(draw, TOLERANCE)) for draw in draws)
+            return (split.change(velocity, optimiser.sensitivity(draw, TOLERANCE)) for draw in draws)
         if instant:
             free = coarsened(free_objective(self.case.objective), depth)
-            steady, mass = owner.keep(self._optimiser(free, instant.steady.beta)), free.model.spaces()[0].mass
+            steady, mass = owner.keep(self._optimiser(free, instant.steady.outcome.beta)), free.model.spaces()[0].mass
             moves = unsteady_changes(steady, draws, instant.weights)
-            return (optimiser.respond(draw, TOLERANCE, -mass(unsteady)) for draw, _, unsteady in moves)
-        return (optimiser.respond(draw, TOLERANCE) for draw in draws)
+            return (optimiser.sensitivity(draw, TOLERANCE, -mass(unsteady)) for draw, _, unsteady in moves)
+        return (optimiser.sensitivity(draw, TOLERANCE) for draw in draws)
 
     def _optimiser(self, objective: Objective, beta: float) -> Optimiser:
         return create_optimiser(objective, beta, Quiet(self.reporter), self.case.memory)
@@ -185,8 +185,8 @@ class Fit(Approach):
 
 def _figures_in_time(contents: Contents) -> dict[str, object]:
     """At the samples: the fall of the pressure's best plane across their extent, and the force's rms."""
-    case, term = contents.case, contents.case.objective.misfit.velocity
-    assert isinstance(term, PointTerm) and case.measurements is not None
+    case, term = contents.case, contents.case.objective.sample_norm
+    assert case.measurements is not None
     pressure, force = (term.observation.evaluate(contents.makers[name]()) for name in ("nodal_pressure", "control"))
     lower, upper = case.measurements.extent
     terms = np.vstack(

@@ -27,7 +27,7 @@ class NodalFields:
     def makers(self) -> Makers:
         """In the order of writing, which ends with small fields, so that little is left to flush."""
         state, velocity = self.state, self.objective.model.spaces()[0]
-        given, limits = self.objective.given, self.objective.limits
+        given, limits = self.objective.given, self.objective.constraints
         makers: Makers = {
             "pressure": lambda: self._pressure,
             "nodal_pressure": self._nodal_pressure,
@@ -43,7 +43,7 @@ class NodalFields:
         if limits and given.fields.control_region:
             makers["control_region"] = lambda: self._filled(limits.nodes.region[None])
         if limits and not limits.linear:
-            makers["active"] = lambda: self._filled(limits.nodes.binds(self._unlimited_force(), self.beta)[None])
+            makers["active"] = lambda: self._filled(limits.nodes.active(self._unlimited_force(), self.beta)[None])
         if given.fields.solid:
             makers["solid"] = lambda: ~self._filled(np.ones((1, *velocity.nodes.shape), dtype=bool))
         return makers
@@ -62,7 +62,7 @@ class NodalFields:
         return space.synthesise(self.state.control[: space.size])
 
     def _force(self) -> np.ndarray:
-        limits, values = self.objective.limits, self._unlimited_force()
+        limits, values = self.objective.constraints, self._unlimited_force()
         return self._filled(limits.nodes.force(values.copy(), self.beta) if limits else values)
 
     def _velocity(self) -> np.ndarray:

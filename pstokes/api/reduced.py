@@ -12,10 +12,12 @@ from pstokes.api import PREFIX
 from pstokes.api.case import Case
 from pstokes.api.contents import Contents
 from pstokes.api.hosted import hosted
+from pstokes.control.residual import state_residual
 from pstokes.errors import InputError
-from pstokes.fem.shell import shell_mat
-from pstokes.multilevel.cycle import set_preconditioner
-from pstokes.multilevel.plan import choose_plans
+from pstokes.fem.shell import set_shell_pc, shell_mat
+from pstokes.multilevel.hierarchy import Hierarchy, Preconditioner
+from pstokes.optimise.defaults import level_configurations
+from pstokes.optimise.loop import ALLOWED_RESIDUAL
 from pstokes.optimise.outcome import RTOL, Outcome, allowed_gradient
 from pstokes.problem import Problem
 from pstokes.results.result import Result
@@ -37,31 +39,34 @@ class ReducedSystem(Owner):
             if len(betas) != 1:
                 raise InputError("a ReducedSystem needs one value of beta")
             objective, self._beta = case.discretise(nodal=True), betas[0]
-            model, space = case.model, case.model.spaces()[0]
-            self._plan = choose_plans(problem, case.box, self._beta)[0]
-            self.flexible = self._plan.flexible
+            hessian, space = objective.hessian(self._beta), case.model.spaces()[0]
+            self._configuration = level_configurations(objective, self._beta)[0]
+            self.flexible = self._configuration.flexible
             self.dm = self.keep(space.grid.create_dm())
             self.rhs = self.keep(self.dm.createGlobalVec())
             self.rhs.array[:] = objective.right_hand_side(self._beta)
-            self.hessian = self.keep(objective.hessian(self._beta).matrix())
+            self.hessian = self.keep(hessian.matrix())
             self.mass = self.keep(shell_mat(comm, space.size, space.size, lambda x, y: np.copyto(y, space.mass(x))))
             self.preconditioner = self.keep(PETSc.PC().create(comm))
             self.preconditioner.setOperators(self.hessian)
-            set_preconditioner(self, self.preconditioner, model, objective.misfit, self._beta, self._plan)
+            set_shell_pc(self.preconditioner, Preconditioner(self.keep(Hierarchy(hessian, self._configuration))))
 
     def cost_and_gradient(self, tao: Any, control: PETSc.Vec, gradient: PETSc.Vec) -> float:
         """Return J and write its gradient, a dual vector, as `TAO.setObjectiveGradient` expects."""
         state = self._case.objective.evaluate(control.array_r, self._beta)
         gradient.array[:] = self._case.model.spaces()[0].mass(self._beta * state.control + state.adjoint_velocity)
-        return state.figures["cost"]
+        return state.diagnostics["cost"]
 
     def result(self, control: PETSc.Vec) -> Result:
-        """The flow and the figures of a control. It counts as converged if its gradient would pass `solve`'s check."""
+        """The flow and the diagnostics of a control. It counts as converged if it would pass `solve`'s check."""
         state = self._case.objective.evaluate(control.array_r.copy(), self._beta)
-        gradient = state.figures["gradient_norm"]
+        gradient = state.diagnostics["gradient_norm"]
         failure = None if gradient <= allowed_gradient(RTOL) else f"the gradient's norm is {gradient:.1e}"
+        state.diagnostics["state_residual"] = residual = state_residual(self._case.objective, state, self._beta)
+        failure = failure or (None if residual <= ALLOWED_RESIDUAL else f"the state's residual is {residual:.1e}")
+        method = self._configuration.describe(self._case.box), self._configuration.levels
         history = [gradient * self._case.objective.first_gradient(self._beta)]
-        return Contents(self._case, Outcome(self._beta, self._plan, state, history, failure)).result()
+        return Contents(self._case, Outcome(self._beta, state, *method, history, [], failure)).result()
 
 
 def _quadratic(problem: Problem) -> Problem:

@@ -18,8 +18,9 @@ from pstokes.api.case import Case
 from pstokes.api.contents import Contents
 from pstokes.api.outputs import Outputs
 from pstokes.errors import Error, InputError, Interrupted, NotConverged, WriteError
-from pstokes.optimise.driver import create_optimiser
-from pstokes.optimise.outcome import Guess, Optimiser, Outcome
+from pstokes.optimise.defaults import create_optimiser
+from pstokes.optimise.loop import Optimiser
+from pstokes.optimise.outcome import Guess, Outcome
 from pstokes.problem import Problem
 from pstokes.problem.settings import Settings
 from pstokes.results.result import Result
@@ -176,7 +177,7 @@ class Run(Reporter):
         return self._first_to_converge(approaches[1:])
 
     def _conclude(self, outcome: Outcome, optimiser: Optimiser) -> Contents:
-        figures = outcome.state.figures
+        figures = outcome.state.diagnostics
         if figures.get("cell_reynolds", 0) > COARSE_CELLS:
             self.doubt(
                 f"the cells are too coarse for a Reynolds number of {figures['reynolds']:.3g}: a cell's is "

@@ -9,6 +9,7 @@ import numpy as np
 
 from pstokes.api.approach import Reporter
 from pstokes.api.case import Case
+from pstokes.control.objective import State
 from pstokes.errors import InputError, Interrupted, NotConverged
 from pstokes.measured.error_bars import Weights
 from pstokes.measured.inertia import free_objective
@@ -16,9 +17,8 @@ from pstokes.measured.noise import Evidence, Noise
 from pstokes.measured.slopes import around, slope_weights, too_far_apart
 from pstokes.measured.split import Jitter, Split
 from pstokes.measured.trials import residual_of
-from pstokes.multilevel.plan import Plan
-from pstokes.optimise.driver import create_optimiser
-from pstokes.optimise.outcome import Quiet
+from pstokes.optimise.defaults import create_optimiser
+from pstokes.optimise.outcome import Outcome, Quiet
 from pstokes.runtime.parallel import Owner
 from pstokes.runtime.timing import phase
 
@@ -28,10 +28,7 @@ PLAIN = 3  # times the noise, or a thousandth of the speed: a difference between
 class Steady(NamedTuple):
     """A frame's fit with no inertia. `velocity` is a nodal array."""
 
-    beta: float
-    plan: Plan
-    history: list[float]
-    control: np.ndarray
+    outcome: Outcome  # whose state has only the control, to save memory
     velocity: np.ndarray
     noise: Noise
     jitter: Jitter
@@ -111,6 +108,10 @@ class Series:
             velocity = outcome.state.velocity
             noise = evidence.noise(residual_of(objective, velocity), optimiser.unexplained, case.problem.noise)
             split = owner.keep(Split(case.model, frame.window))
-            jitter = split.jitter(velocity, optimiser.respond(noise.size * evidence.draw(noise.correlation, 0), 0.1))
+            jitter = split.jitter(
+                velocity, optimiser.sensitivity(noise.size * evidence.draw(noise.correlation, 0), 0.1)
+            )
             nodal = case.model.spaces()[0].synthesise(velocity)
-            return Steady(self.beta, outcome.plan, outcome.history, outcome.state.control, nodal, noise, jitter)
+            none = np.zeros(0)
+            outcome.state = State(outcome.state.control, none, none, none, none, outcome.state.diagnostics)
+            return Steady(outcome, nodal, noise, jitter)

@@ -7,7 +7,6 @@ import numpy as np
 from pstokes.control.objective import Objective, State
 from pstokes.control.solid_forces import solid_forces
 from pstokes.unsteady.objective import UnsteadyObjective
-from pstokes.unsteady.spaces import by_stage
 
 
 def force_table(objective: Objective, state: State, beta: float) -> np.ndarray:
@@ -18,8 +17,10 @@ def force_table(objective: Objective, state: State, beta: float) -> np.ndarray:
         inertia += model.problem.density * model.convection().load(space.synthesise(state.velocity))
     if not isinstance(objective, UnsteadyObjective):
         return solid_forces(objective, state, beta, inertia)
-    steps, u = objective.model.schedule.steps, state.velocity
-    rate = objective.model.schedule.rate(by_stage(u, steps), objective.given.initial).ravel()
-    inertia += space.mass(model.problem.density * rate - objective.model.gain * u)  # a stage's model has a step's drag
-    stages = zip(objective.instants(state), by_stage(inertia, steps), strict=True)
+    u = state.velocity
+    rate = objective.model.schedule.rate(space.by_stage(u), objective.given.initial).ravel()
+    inertia += space.mass(
+        model.problem.density * rate - objective.model.step_drag * u
+    )  # a stage's model has a step's drag
+    stages = zip(objective.instants(state), space.by_stage(inertia), strict=True)
     return np.array([solid_forces(*instant, beta, load) for instant, load in stages])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import sys
 from collections import deque
@@ -93,7 +94,7 @@ class ReportedRun(Run):
     def begun(self) -> None:
         box, size = self.case.box, self.comm.size
         self.say(f"pstokes {__version__} on {size} rank{'s' * (size > 1)}, {self.problem.stokes_solver} Stokes solver")
-        for line in problem_lines(problem_attributes(self.problem, box)):
+        for line in problem_lines(problem_attributes(self.case.problem, box)):
             self.say(line)
         if (data := self.case.measurements) and self.problem.framed:
             self.say(labelled("data", f"{data.count} frame(s), of which number {data.typical + 1} is typical:"))
@@ -106,12 +107,13 @@ class ReportedRun(Run):
         # Now, so that a long run can be stopped and put right; but PETSc reads some options only as a solve ends.
         self.unused.warn("pc_|ksp_(?!converged|view|final|plot|compute)")
 
-    def iterated(self, iteration: int, residual: float, more: str = "") -> None:
+    def iterated(self, iteration: int, residual: float, cost: float, more: str = "") -> None:
         quiet, monitored = bool(self.columns), any(n.startswith("ksp_monitor") for n in self.settings.petsc)
+        line = f"{iteration:<4} residual {residual:.3e}" + f", J = {cost:.9g}" * (not math.isnan(cost))
         if more and not quiet:
-            self.say(labelled("Newton step", f"{iteration:<4} residual {residual:.3e}, {more}"))
+            self.say(labelled("Newton step", f"{line}, {more}"))
         elif not quiet and not monitored and (iteration <= 10 or iteration % 10 == 0):
-            self.say(labelled("iteration", f"{iteration:<4} residual {residual:.3e}"))
+            self.say(labelled("iteration", line))
 
     def tried(self, trial: Trial) -> None:
         self._row(trial._asdict(), trial._fields[: 4 if self.problem.noise is None else 3])

@@ -1,56 +1,82 @@
-"""What varies, and what that costs: x = (f, b), at the cost β/2 xᵀNx, with N = diag(M, R β_wall/β)."""
+"""The control x, a list of blocks: the force, and then any others. Its cost is β/2 xᵀNx, with N block diagonal."""
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
 from pstokes.fem.spaces import Space
+from pstokes.fem.weighted import WeightedMass
 
-if TYPE_CHECKING:
-    from pstokes.fem.wall_space import WallSpace
+
+class Block(Protocol):
+    """The space of one block. `size` counts this rank's coefficients. Every method is collective."""
+
+    size: int
+
+    def mass(self, function: np.ndarray) -> np.ndarray:
+        """The matrix of its cost, from a function to a dual vector."""
+
+    def inverse_mass(self, dual: np.ndarray) -> np.ndarray: ...
+
+    def interpolation(self, coarser: Any) -> Any:
+        """From the same block on the next coarser grid, as a SciPy matrix or operator on this rank's coefficients."""
 
 
 class Controls:
-    """A vector is flat: the force's coefficients, and then those of the controlled walls, if there are any.
+    """`others` holds the blocks after the force, each with the weight of its cost, such as β_wall.
 
-    Every method is collective, and may return its argument rather than a copy.
+    Under constraints the force is prox(v) for the first block v, and N has the derivative of that map in the place of
+    the mass matrix, as `force_mass`. It is then only semidefinite. Vectors are flat. Every method is collective, and
+    may return its argument rather than a copy.
     """
 
-    def __init__(self, space: Space, walls: WallSpace | None, beta: float, beta_wall: float) -> None:
-        self.space, self.walls, self.beta, self.beta_wall = space, walls, beta, beta_wall
-        self.grid, self.size = space.grid, space.size + (walls.size if walls else 0)
+    def __init__(
+        self, space: Space, others: Sequence[tuple[Block, float]], beta: float, force_mass: WeightedMass | None = None
+    ) -> None:
+        self.space, self.others, self.beta, self.force_mass = space, others, beta, force_mass
+        self.grid, self.size = space.grid, space.size + sum(block.size for block, _ in others)
+        self._cuts = np.cumsum([block.size for block, _ in others], dtype=int)[:-1]
+
+    def with_force_mass(self, force_mass: WeightedMass | None) -> Controls:
+        return Controls(self.space, self.others, self.beta, force_mass)
 
     def split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Views of the two blocks."""
+        """Views of the force and of the other blocks."""
         return vector[: self.space.size], vector[self.space.size :]
 
-    def join(self, force: np.ndarray, wall: np.ndarray) -> np.ndarray:
-        return np.concatenate([force, wall]) if wall.size else force
+    def join(self, force: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return np.concatenate([force, others]) if others.size else force
 
     def mass(self, function: np.ndarray) -> np.ndarray:
         """N, from a function to a dual vector."""
-        force, wall = self.split(function)
-        return self.join(self.space.mass(force), self.wall_mass(wall)) if self.walls else self.space.mass(function)
+        force, others = self.split(function)
+        return self.join(self.force_load(force), self.other_mass(others))
 
     def inverse_mass(self, dual: np.ndarray) -> np.ndarray:
-        if not self.walls:
-            return self.space.inverse_mass(dual)
-        force, wall = self.split(dual)
-        return self.join(self.space.inverse_mass(force), self.inverse_wall_mass(wall))
+        """N⁻¹, with the plain mass matrix for the force."""
+        force, others = self.split(dual)
+        return self.join(self.space.inverse_mass(force), self.inverse_other_mass(others))
 
-    def wall_mass(self, wall: np.ndarray) -> np.ndarray:
-        """N's second block."""
-        return self.beta_wall / self.beta * self.walls.mass(wall) if self.walls else wall
+    def force_load(self, force: np.ndarray) -> np.ndarray:
+        """N's first block."""
+        space = self.space
+        return space.analyse(self.force_mass(space.synthesise(force))) if self.force_mass else space.mass(force)
 
-    def inverse_wall_mass(self, dual: np.ndarray) -> np.ndarray:
-        return self.beta / self.beta_wall * self.walls.inverse_mass(dual) if self.walls else dual
+    def other_mass(self, others: np.ndarray) -> np.ndarray:
+        parts = zip(self.others, np.split(others, self._cuts), strict=False)
+        return np.concatenate([others[:0], *(cost / self.beta * block.mass(x) for (block, cost), x in parts)])
+
+    def inverse_other_mass(self, dual: np.ndarray) -> np.ndarray:
+        parts = zip(self.others, np.split(dual, self._cuts), strict=False)
+        return np.concatenate([dual[:0], *(self.beta / cost * block.inverse_mass(x) for (block, cost), x in parts)])
 
     def dot(self, function: np.ndarray, dual: np.ndarray) -> float:
         return self.space.dot(function, dual)
 
     def norm(self, function: np.ndarray) -> float:
-        """In N, which is L2 for the force."""
+        """In N, which is L2 for a force with no constraints."""
         return math.sqrt(max(self.dot(function, self.mass(function)), 0))

@@ -6,11 +6,11 @@ Fields come as nodal arrays of values, and loads go as dual vectors. Every metho
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from pstokes.control.flow import Flow
 from pstokes.fem.assembly import NOT_ZERO
 from pstokes.fem.cells import AtPoints, Cells, Integrand
 from pstokes.fem.shell import event
@@ -23,11 +23,11 @@ class Convection:
 
     def along(self, a: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
         """N(u)a and c(a, a): what c(u + ta, u + ta) gains, by powers of t."""
-        return self.loads(lambda a, u: [_derivative(u, a), (_carried(a, a), None)], 2, a, u)
+        return self.loads(lambda a, u: [_derivative(u, a), (_convective(a, a), None)], 2, a, u)
 
     def load(self, u: np.ndarray) -> np.ndarray:
         """c(u, u)."""
-        return self.loads(lambda u: [(_carried(u, u), None)], 1, u)[0]
+        return self.loads(lambda u: [(_convective(u, u), None)], 1, u)[0]
 
     def derivative(self, u: np.ndarray, a: np.ndarray) -> np.ndarray:
         """N(u)a."""
@@ -39,7 +39,7 @@ class Convection:
 
     def both(self, u: np.ndarray, v: np.ndarray) -> list[np.ndarray]:
         """c(u, u) and N(u)ᵀv."""
-        return self.loads(lambda u, v: [(_carried(u, u), None), _transposed(u, v)], 2, u, v)
+        return self.loads(lambda u, v: [(_convective(u, u), None), _transposed(u, v)], 2, u, v)
 
     def both_changes(self, u: np.ndarray, v: np.ndarray, du: np.ndarray, dv: np.ndarray) -> list[np.ndarray]:
         """The derivatives of `both`."""
@@ -50,34 +50,36 @@ class Convection:
 
         return self.loads(integrands, 2, u, v, du, dv)
 
-    def settled_flow(self, flow: Flow, density: float, stokes_flow: np.ndarray) -> np.ndarray | None:
-        """The Navier–Stokes flow of the same data as a Stokes flow, both as functions, if a march can find it."""
-        return None
+    def matrix(self, u: np.ndarray) -> sparse.csr_matrix | None:
+        """N(u), whole on rank 0: by stage, by component, and then with x fastest."""
+        return self._assembled(self._derivative_matrix, u)
 
-    def settled_adjoint(self, flow: Flow, density: float, u: np.ndarray, stokes_adjoint: np.ndarray) -> np.ndarray:
-        """The same for an adjoint velocity, about a flow that `settled_flow` has found."""
-        raise NotImplementedError
+    def curvature(self, v: np.ndarray) -> sparse.csr_matrix | None:
+        """The symmetric matrix that takes a to N(a)ᵀv, likewise."""
+        half = self._assembled(lambda v: _by_cell(self.cells, v.values)[None] @ self._products[1][:, None], v)
+        return None if half is None else half + half.T
 
-    def matrices(self, u: np.ndarray, v: np.ndarray) -> tuple[sparse.csr_matrix, sparse.csr_matrix] | None:
-        """N(u), and the symmetric matrix that takes a to N(a)ᵀv, whole on rank 0."""
-        cells, nodes = self.cells, self.space.nodes
-        whole = [nodes.move(field, nodes.gathered()) for field in (u, v)]
+    @cached_property
+    def _products(self) -> tuple[np.ndarray, np.ndarray]:
+        """At each point, the weighted products of a test function with the shape functions and with their gradients."""
+        cells, points = self.cells, len(self.cells.weights)
+        tested = (cells.weights[:, None] * cells.shapes)[:, :, None]
+        gradients = (tested * cells.slopes[:, :, None]).reshape(cells.dim, points, -1)
+        return (tested * cells.shapes[:, None]).reshape(points, -1), gradients
+
+    def _derivative_matrix(self, u: AtPoints) -> np.ndarray:
+        local, axes = _by_cell(self.cells, u.slopes) @ self._products[0], range(self.cells.dim)
+        local[axes, axes] += (_by_cell(self.cells, u.values) @ self._products[1]).sum(axis=0)
+        return local
+
+    def _assembled(self, local: Callable[[AtPoints], np.ndarray], field: np.ndarray) -> sparse.csr_matrix | None:
+        nodes = self.space.nodes
+        whole = nodes.move(field, nodes.gathered())
         if self.space.grid.comm.rank > 0:
             return None
-        dim, points = cells.dim, len(cells.weights)
-        flow, weight = map(cells.at_points, whole)
-        speeds, slopes, weights = (
-            x.reshape(*x.shape[:-1], points, -1).swapaxes(-1, -2) for x in (flow.values, flow.slopes, weight.values)
-        )
-        tested = (cells.weights[:, None] * cells.shapes)[:, :, None]
-        plain, sloped = (
-            (tested * cells.shapes[:, None]).reshape(points, -1),
-            (tested * cells.slopes[:, :, None]).reshape(dim, points, -1),
-        )
-        first = slopes @ plain
-        first[range(dim), range(dim)] += (speeds @ sloped).sum(axis=0)
-        half = cells.assemble(weights[None] @ sloped[:, None] + NOT_ZERO)
-        return cells.assemble(first + NOT_ZERO), half + half.T
+        stages = whole.reshape(len(whole), self.space.steps, *nodes.counts[::-1]).swapaxes(0, 1)
+        parts = [self.cells.assemble(local(self.cells.at_points(stage)) + NOT_ZERO) for stage in stages]
+        return parts[0] if len(parts) == 1 else sparse.block_diag(parts, "csr")
 
     def loads(self, integrands: Callable[..., list], count: int, *fields: np.ndarray) -> list[np.ndarray]:
         """The dual vectors of `count` integrands of these fields."""
@@ -86,14 +88,19 @@ class Convection:
         return [self.space.analyse(load) for load in loads]
 
 
-def _carried(a: AtPoints, v: AtPoints) -> np.ndarray:
+def _by_cell(cells: Cells, values: np.ndarray) -> np.ndarray:
+    """From (…, point and cell) to (…, cell, point)."""
+    return values.reshape(*values.shape[:-1], len(cells.weights), -1).swapaxes(-1, -2)
+
+
+def _convective(a: AtPoints, v: AtPoints) -> np.ndarray:
     """(a·∇)v."""
     return np.einsum("jp,ijp->ip", a.values, v.slopes)
 
 
 def _derivative(u: AtPoints, a: AtPoints) -> Integrand:
-    values = _carried(u, a)
-    values += _carried(a, u)
+    values = _convective(u, a)
+    values += _convective(a, u)
     return values, None
 
 

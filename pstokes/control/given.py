@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pstokes.control.equations import Flow
 from pstokes.control.model import Model
 from pstokes.errors import InputError
 from pstokes.fem.fields import integrate, line_loads, nodal_sum
@@ -17,7 +18,7 @@ from pstokes.problem.fields import Field, Fields
 from pstokes.problem.products import Terms
 
 # What walls and solids that move give: the wall offset, the uncontrolled flow, and any fault.
-Driven = tuple[np.ndarray, tuple[np.ndarray, np.ndarray], str | None]
+Driven = tuple[np.ndarray, Flow, str | None]
 
 
 class SampleSet(NamedTuple):
@@ -44,11 +45,12 @@ class Given:
     wall_offset: np.ndarray
     velocity_target: np.ndarray | None
     pressure_target: np.ndarray | None
-    uncontrolled: tuple[np.ndarray, np.ndarray] | None  # the Stokes flow of a zero control, unless that is at rest
+    uncontrolled: Flow | None  # the Stokes flow of a zero control, unless that is at rest
     target_loads: list[Terms] | None  # those of the velocity's target, if they are products of lines
     load: np.ndarray | None = None  # a dual vector that acts besides the given force
     warnings: tuple[str, ...] = ()  # of data that can be solved for, but are hardly what was meant
     fault: str | None = None  # why no flow can meet them
+    initial: np.ndarray | float = 0.0  # u(0), in time
 
     @classmethod
     def discretise(cls, model: Model, fields: Fields, load: np.ndarray | None = None) -> Given:
@@ -58,12 +60,12 @@ class Given:
         velocity_target = None if target is None else velocity.inverse_mass(target)
         pressure_target = _levelled(model, _load(model, pressure, fields.target_p)[0]) if fields.target_p else None
         force, walls = _given_load(model, fields, load), wall_data(model, fields)
-        uncontrolled: tuple[np.ndarray, np.ndarray] | None
+        uncontrolled: Flow | None
         if fields.wall_u or (solid and fields.solid_u):
             offset, uncontrolled, fault = (_driven_around_solids if solid else _driven)(model, walls, fields, force)
         else:
             offset, fault = np.zeros(controlled.size if (controlled := model.walls()) else 0), None
-            uncontrolled = model.stokes().solve(force) if fields.force or load is not None else None
+            uncontrolled = Flow(*model.stokes().solve(force)) if fields.force or load is not None else None
         doubts, warnings = None, tuple[str, ...]()
         if not model.problem.boxed:
             from pstokes.control.shape_checks import check_shape
@@ -90,6 +92,16 @@ class Given:
     def given_load(self, model: Model) -> np.ndarray:
         """The dual vector of the given force and of `load`, or a plain zero. Collective."""
         return _given_load(model, self.fields, self.load)
+
+    def lift(self, model: Model, wall: np.ndarray) -> np.ndarray | None:
+        """A function with the walls' velocity, b included, unless all walls are at rest. Collective."""
+        space, controlled = model.spaces()[0], model.walls()
+        if not (controlled or self.fields.wall_u or self.fields.solid_u):
+            return None
+        values = self.walls.impose(np.zeros((space.components, *space.nodes.shape)))
+        if controlled:
+            controlled.add_to(values, wall + self.wall_offset)
+        return space.represent(values)
 
     def nodal_target(self, space: Space) -> np.ndarray:
         """The nodal array of the velocity's target. Collective."""
@@ -128,8 +140,9 @@ def _driven(model: Model, walls: WallData, fields: Fields, force: np.ndarray) ->
     lift = walls.impose(np.zeros((velocity.components, *velocity.nodes.shape)))
     if controlled:
         controlled.add_to(lift, offset := controlled.offset(np.array([walls.flux])))
-    u, p = model.stokes().solve(force - velocity.analyse(walls.resistance(lift)), pressure.analyse(walls.source(lift)))
-    return offset, (u + velocity.represent(lift), p), walls.fault()
+    load = force - velocity.analyse(model.steady_equations().resistance(lift))
+    u, p = model.stokes().solve(load, pressure.analyse(walls.source(lift)))
+    return offset, Flow(u + velocity.represent(lift), p), walls.fault()
 
 
 def _driven_around_solids(model: Model, walls: WallData, fields: Fields, force: np.ndarray) -> Driven:
@@ -139,7 +152,7 @@ def _driven_around_solids(model: Model, walls: WallData, fields: Fields, force: 
     if controlled:
         controlled.add_to(drive.lift, offset := controlled.offset(drive.outflux()))
     response = drive.respond(force)
-    return offset, (response.velocity, drive.stokes.fluid_pressure(response)), drive.fault()
+    return offset, Flow(response.velocity, drive.stokes.fluid_pressure(response)), drive.fault()
 
 
 def _levelled(model: Model, load: np.ndarray) -> np.ndarray:

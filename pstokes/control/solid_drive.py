@@ -7,15 +7,15 @@ import numpy as np
 from pstokes.control.model import Model
 from pstokes.fem.wall_data import FLUX_TOLERANCE, WallData, wall_areas
 from pstokes.problem.fields import Field
-from pstokes.stokes.solid import Response, SolidStokes
+from pstokes.stokes.solid import Response
 
 
 class Drive:
     """`lift` is the nodal array of the walls' velocity, and `motion` the constraints' values. All is collective."""
 
     def __init__(self, model: Model, walls: WallData, solid_u: Field | None) -> None:
-        stokes = model.stokes()
-        assert isinstance(stokes, SolidStokes)
+        self.equations = model.steady_equations()
+        stokes = self.equations.around_solids
         self.stokes, self.solid, self.walls, self.motion = stokes, stokes.solid, walls, stokes.solid.values(solid_u)
         self.lift = walls.impose(np.zeros((walls.grid.dim, *stokes.velocity.nodes.shape)))
 
@@ -30,7 +30,7 @@ class Drive:
             return stokes.respond(load + np.zeros(stokes.velocity.size), None, values, tolerance)
         source = self.walls.source(self.lift)
         source = stokes.pressure.analyse(self.solid.parts.balanced(source.ravel(), values).reshape(source.shape))
-        load = load - stokes.velocity.analyse(self.walls.resistance(self.lift))
+        load = load - stokes.velocity.analyse(self.equations.resistance(self.lift))
         response = stokes.respond(load, source, values, tolerance)
         return response._replace(velocity=response.velocity + stokes.velocity.represent(self.lift))
 

@@ -8,6 +8,7 @@ component is an array with 3·dim indices: the parities, the branches and the j 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -81,6 +82,24 @@ class ModalSpace(Space):
         for c, terms in enumerate(loads):
             outer_sum([[along(c, axis, load) for axis, load in enumerate(term)] for term in terms], out[c])
         return out.ravel()
+
+    def moments(self, function: np.ndarray, component: int, rows: Sequence[np.ndarray]) -> np.ndarray:
+        """Only the rows are transformed."""
+        return self.moments_of_stages(function, 1, component, rows)[0]
+
+    def moments_of_stages(
+        self, functions: np.ndarray, stages: int, component: int, rows: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        array, dim = functions.reshape(stages, *self.shape)[:, component], len(rows)
+        for axis, (line, matrix) in enumerate(zip(self.lines(component), rows, strict=True)):
+            modes = np.empty((*line.shape, len(matrix)))
+            line.analyse(np.ascontiguousarray(matrix.T)[None, None], modes)
+            modes = modes[:, :, self.layout.owned[axis]]
+            # The axis has the last of the parities, of the branches and of the j. Each result becomes a first index.
+            left = dim - axis
+            array = np.moveaxis(array, (-2 * left - 1, -left - 1), (0, 1))
+            array = np.moveaxis(np.sum([array[i] @ modes[i] for i in np.ndindex(*modes.shape[:2])], axis=0), -1, 1)
+        return self.grid.ranks.sum(np.ascontiguousarray(array))
 
     def synthesise(self, function: np.ndarray) -> np.ndarray:
         return self.synthesise_stages(function, 1)[:, 0]

@@ -51,7 +51,7 @@ class Shell(Context):
     def multTranspose(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.transpose(x.array_r, y.array)
 
-    apply = mult
+    apply, applyTranspose = mult, multTranspose
 
 
 def shell_mat(comm: MPI.Comm, rows: int, columns: int, product: Product, transpose: Product | None = None) -> PETSc.Mat:

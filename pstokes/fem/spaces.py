@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -26,10 +27,20 @@ class Space(ABC):
     """Q2 vector fields (degree 2) or Q1 scalar fields (degree 1), on all nodes."""
 
     size: int
+    steps = 1  # the stages that a vector holds, one after the other
 
     def __init__(self, grid: Grid, degree: int) -> None:
         self.grid, self.degree = grid, degree
         self.nodes, self.components = grid.layouts[degree], grid.components(degree)
+
+    @property
+    def steady(self) -> Space:
+        """The space of one stage."""
+        return self
+
+    def by_stage(self, vector: np.ndarray) -> np.ndarray:
+        """A view with a row for each stage. A rank may hold nothing of it."""
+        return vector.reshape(self.steps, vector.size // self.steps)
 
     @cached_property
     def holders(self) -> Ranks:
@@ -59,6 +70,13 @@ class Space(ABC):
     def analyse_lines(self, loads: list[Terms]) -> np.ndarray:
         """The same for loads that are sums of products of whole lines."""
         return self.analyse(nodal_sum(self.nodes, loads))
+
+    def moments(self, function: np.ndarray, component: int, rows: Sequence[np.ndarray]) -> np.ndarray:
+        """The product of a component's nodal values with a few dense `rows` along each axis, whole on every rank."""
+        array = self.synthesise(function)[component]
+        for axis, (matrix, owned) in enumerate(zip(rows, self.nodes.owned, strict=True)):
+            array = np.moveaxis(np.tensordot(array, matrix[:, owned], (-1 - axis, 1)), -1, -1 - axis)
+        return self.grid.ranks.sum(np.ascontiguousarray(array))
 
     def represent(self, values: np.ndarray) -> np.ndarray:
         """Φ⁻¹v: the function with these nodal values."""

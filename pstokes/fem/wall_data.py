@@ -84,13 +84,8 @@ class WallData:
             values[index] = piece
         return values
 
-    def resistance(self, lift: np.ndarray) -> np.ndarray:
-        """(νA + σM)ℓ for a lift ℓ, both as nodal arrays. Collective."""
-        nodes = self.grid.layouts[2]
-        return np.asarray(sum(kronecker(term, lift, nodes, nodes) for term in self.grid.resistance(self.physics)))
-
     def source(self, lift: np.ndarray) -> np.ndarray:
-        """−Bℓ, likewise."""
+        """−Bℓ for a lift ℓ, both as nodal arrays. Collective."""
         grid, nodes, vertices = self.grid, self.grid.layouts[2], self.grid.layouts[1]
         return np.asarray(
             sum(kronecker(term, lift[c, None], nodes, vertices) for c, term in enumerate(grid.derivatives()))

@@ -18,6 +18,7 @@ class WeightedMass:
     """EᵀDE, where D is a small symmetric matrix at each point. Every method is collective.
 
     `entries[i, j]`, for i ≤ j, holds an entry of D times the rule's weights. Those that are missing are zero.
+    In time, they have a first index of stages unless all stages are alike.
     """
 
     gauss: Gauss
@@ -50,8 +51,24 @@ class WeightedMass:
         coarse = {key: np.ascontiguousarray(restrict(weights)) for key, weights in distinct.items()}
         return WeightedMass(gauss, {index: coarse[id(weights)] for index, weights in self.entries.items()})
 
-    def gathered(self) -> sparse.coo_matrix | None:
-        """The matrix, whole on rank 0, by component and then with x fastest. Its pattern keeps zeros."""
+    @property
+    def staged(self) -> bool:
+        return self.entries[0, 0].ndim > self.gauss.grid.dim
+
+    def mean(self) -> WeightedMass:
+        """Over the stages."""
+        return WeightedMass(self.gauss, {i: x.mean(axis=0) for i, x in self.entries.items()}) if self.staged else self
+
+    def gathered(self, steps: int = 1) -> sparse.coo_matrix | None:
+        """The matrix, whole on rank 0: by stage, by component and then with x fastest. Its pattern keeps zeros."""
+        if self.staged:
+            stages = (WeightedMass(self.gauss, {i: x[n] for i, x in self.entries.items()}) for n in range(steps))
+            parts = [stage._gathered() for stage in stages]
+        else:
+            parts = [self._gathered()] * steps
+        return parts[0] if parts[0] is None or steps == 1 else sparse.block_diag(parts, "coo")
+
+    def _gathered(self) -> sparse.coo_matrix | None:
         gauss, grid = self.gauss, self.gauss.grid
         whole = {index: gauss.layout.move(weights, gauss.layout.gathered()) for index, weights in self.entries.items()}
         if grid.comm.rank > 0:

@@ -6,13 +6,13 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
-from pstokes.control.limits import Limits
+from pstokes.control.constraints import Constraints
 
 
 class Bodies:
     """They are found among the Gauss points, and ordered by their centroids. Every method is collective."""
 
-    def __init__(self, limits: Limits) -> None:
+    def __init__(self, limits: Constraints) -> None:
         self.gauss, layout, comm = limits.gauss, limits.gauss.layout, limits.gauss.grid.comm
         own, count = ndimage.label(limits.points.region)
         counts = comm.allgather(count)

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pstokes.control.misfit import PointTerm
 from pstokes.control.model import Model
 from pstokes.control.objective import Objective
 from pstokes.fem.kronecker import Kronecker, kronecker
 from pstokes.fem.spaces import Space
 from pstokes.measured.bodies import Bodies
-from pstokes.optimise.outcome import Change, Optimiser, Outcome
+from pstokes.optimise.loop import Optimiser
+from pstokes.optimise.outcome import Change, Outcome
 
 TOLERANCE = 0.02
 FIRST_DRAW = 100  # the probes of a search have those before
@@ -33,9 +33,9 @@ def unsteady_changes(
 
     The other frames' noise is like this one's and independent of it, so the draw before stands for all of theirs.
     """
-    before = steady.respond(next(draws), TOLERANCE)
+    before = steady.sensitivity(next(draws), TOLERANCE)
     for draw in draws:
-        change = steady.respond(draw, TOLERANCE)
+        change = steady.sensitivity(draw, TOLERANCE)
         yield draw, change, weights.own * change.velocity + weights.others * before.velocity
         before = change
 
@@ -47,7 +47,7 @@ def error_bars(
 
     Collective.
     """
-    model, limits, beta = objective.model, objective.limits, outcome.beta
+    model, limits, beta = objective.model, objective.constraints, outcome.beta
     (velocity, pressure), (coarse_velocity, coarse_pressure) = model.spaces(), working.spaces()
     to_nodes, to_vertices = _interpolation(coarse_velocity, velocity), _interpolation(coarse_pressure, pressure)
     between = _interpolation(pressure, velocity)
@@ -85,7 +85,6 @@ def _interpolation(coarse: Space, fine: Space) -> Kronecker:
 
 def _mean_over_samples(objective: Objective) -> np.ndarray:
     """The nodal array of the weights that give a pressure's."""
-    term, grid = objective.misfit.velocity, objective.model.grids[0]
-    assert isinstance(term, PointTerm)
+    term, grid = objective.sample_norm, objective.model.grids[0]
     loads = term.observation.load(np.ones((1, len(term.points))) / grid.comm.allreduce(len(term.points)))
     return kronecker([line.interpolation(1).T for line in grid.lines], loads, grid.layouts[2], grid.layouts[1])

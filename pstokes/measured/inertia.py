@@ -7,6 +7,7 @@ import dataclasses
 import numpy as np
 
 from pstokes.control.objective import Objective
+from pstokes.control.reynolds import greatest_speed, reynolds_length
 from pstokes.measured.noise import Evidence
 from pstokes.problem import Problem
 
@@ -32,24 +33,23 @@ def free_objective(objective: Objective) -> Objective:
     names = ("lower", "upper", "max_force", "sparsity", "control_region", "gamma_p", "target_p")
     problem = objective.model.problem.without_inertia()
     problem = dataclasses.replace(problem, beta=None, **{name: getattr(Problem, name) for name in names})
-    misfit = dataclasses.replace(objective.misfit, gamma_p=0)
-    return objective.keep(Objective(objective.model.with_problem(problem), objective.given, objective.samples, misfit))
+    return objective.keep(
+        Objective(objective.model.with_problem(problem), objective.given, objective.samples, [objective.sample_term])
+    )
 
 
 def accelerated(objective: Objective, unsteady: np.ndarray) -> Objective:
     """The same with the function ρ ∂u/∂t on the left of its equation. It belongs to `objective`."""
     model = objective.model
     given = objective.discretise(model, objective.given.fields, -model.spaces()[0].mass(unsteady))
-    return objective.keep(Objective(model, given, objective.samples, objective.misfit, objective.limits))
+    return objective.keep(Objective(model, given, objective.samples, objective.terms, objective.constraints))
 
 
 def reynolds(objective: Objective, rate: float = 0.0) -> float:
-    """Inertia over friction, for the samples' greatest speed and the box's shortest side.
+    """Inertia over friction: the Reynolds number, with any drag counted as friction.
 
     `rate` is the rms of ∂u/∂t, whose inertia counts if it is larger than convection's.
     """
-    assert objective.samples is not None
-    model, side = objective.model, min(objective.model.box.sides)
-    speed = model.comm.allreduce(np.linalg.norm(objective.samples.velocity, axis=0).max(initial=0), max)
+    model, side, speed = objective.model, reynolds_length(objective.model), greatest_speed(objective)
     carrying = max(speed * model.problem.convective, rate * side / speed if speed else 0)
     return float(model.problem.density * carrying * side / model.physics.friction(side))

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pstokes.control.misfit import PointTerm
 from pstokes.control.objective import Objective
 from pstokes.errors import NotConverged
 from pstokes.measured.correlation import Correlation, Periodogram
@@ -36,8 +35,8 @@ class Evidence:
     """
 
     def __init__(self, objective: Objective) -> None:
-        term, grid = objective.misfit.velocity, objective.model.grids[0]
-        assert objective.samples is not None and isinstance(term, PointTerm)
+        term, grid = objective.sample_norm, objective.model.grids[0]
+        assert objective.samples is not None
         self.samples, self.ranks = objective.samples, grid.ranks
         self.weights = term.importance * (np.diff(self.samples.labels, prepend=-1) != 0)
         self.total = grid.dim * self.ranks.dot(self.weights, 1 / self.samples.weights)

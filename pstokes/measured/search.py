@@ -54,7 +54,7 @@ class Choice(NamedTuple):
 
 def find_allowance(trials: Trials, noise: float | None) -> Allowance:
     """Steps 1 and 2, or their like for a noise that is given."""
-    evidence, limits = trials.evidence, trials.finest.limits
+    evidence, limits = trials.evidence, trials.finest.constraints
     speed, count = evidence.rms(evidence.samples.velocity), evidence.count
     first = FIRST - 2 * bool(limits and limits.linear)  # a force in a region does less than one that is everywhere
     if noise is not None and noise >= speed:
@@ -133,7 +133,7 @@ def _least_error(trials: Trials, first: int) -> tuple[int, Trial]:
                 exponent, best = x, trial
                 continue
             # A limited force may need a smaller β before it does anything.
-            level = trial and trials.finest.limits and exponent == first > x and trial.held_out <= best.held_out
+            level = trial and trials.finest.constraints and exponent == first > x and trial.held_out <= best.held_out
             if abs(x - exponent) > 1 or not (trial is None or level):
                 break
     return exponent, best

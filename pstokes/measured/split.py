@@ -72,8 +72,8 @@ class Split(Owner):
         space = self.spaces[0]
         velocity = space.synthesise(state.velocity)
         control, pressure = self._balance(state, self._carried(velocity, velocity), unsteady, self.tolerance)
-        figures = state.figures | {"control_norm": space.norm(control[: space.size])}
-        return dataclasses.replace(state, control=control, pressure=pressure, figures=figures)
+        figures = state.diagnostics | {"control_norm": space.norm(control[: space.size])}
+        return dataclasses.replace(state, control=control, pressure=pressure, diagnostics=figures)
 
     def change(self, velocity: np.ndarray, change: Change, unsteady: np.ndarray | None = None) -> Change:
         """The derivative of `complete`, at a state with this velocity."""

@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pstokes.control.misfit import PointTerm
 from pstokes.control.objective import Objective
 from pstokes.errors import Interrupted, NotConverged
 from pstokes.measured.correlation import Correlation
 from pstokes.measured.noise import Evidence
-from pstokes.multilevel.plan import USUAL_FACTORED
+from pstokes.multilevel.factoring import usual_depth
 from pstokes.multilevel.sampled.size import FINEST
-from pstokes.optimise.driver import create_optimiser
+from pstokes.optimise.defaults import create_optimiser
 from pstokes.optimise.memory import Memory
 from pstokes.optimise.outcome import Guess, Quiet, Watcher
 from pstokes.runtime import petsc_options
@@ -41,11 +40,12 @@ class Trial(NamedTuple):
 
 def working_depth(objective: Objective) -> int:
     """How many levels below the finest lies the grid that serves for many solves."""
-    model, problem, limits = objective.model, objective.model.problem, objective.limits
+    model, problem, limits = objective.model, objective.model.problem, objective.constraints
     # In 3D the samples' own preconditioner serves limits too.
     unfactored = limits is None or (model.box.dim == 3 and problem.solid is None)
-    most = (FINEST if unfactored and not (problem.convective or problem.gamma_p) else USUAL_FACTORED)[model.box.dim]
-    return sum(math.prod(grid.box.cells) > most for grid in model.grids[:-1])
+    if not unfactored or problem.convective or problem.gamma_p:
+        return usual_depth(model)
+    return sum(math.prod(grid.box.cells) > FINEST[model.box.dim] for grid in model.grids[:-1])
 
 
 def coarsened(objective: Objective, depth: int) -> Objective:
@@ -56,8 +56,8 @@ def coarsened(objective: Objective, depth: int) -> Objective:
 
 def residual_of(objective: Objective, velocity: np.ndarray) -> np.ndarray:
     """What a velocity leaves of this rank's samples. Collective."""
-    assert objective.samples is not None and isinstance(objective.misfit.velocity, PointTerm)
-    return objective.samples.velocity - objective.misfit.velocity.evaluate(velocity)
+    assert objective.samples is not None
+    return objective.samples.velocity - objective.sample_norm.evaluate(velocity)
 
 
 class Trials:
@@ -140,7 +140,7 @@ class Trials:
             petsc_options.inserted(self.options, objective.model.prefix, replace=False),
             create_optimiser(objective, beta, Quiet(self.watcher), self.memory) as optimiser,
         ):
-            found = optimiser.rough_fit()
+            found = optimiser.inexact_fit()
             if found is None:
                 outcome = optimiser.minimise(self._nearest(beta))
                 if outcome.interrupted:
@@ -148,7 +148,7 @@ class Trials:
                 if outcome.failure:
                     raise NotConverged(outcome.failure)
                 self._guesses[beta] = outcome.guess(objective.model.problem)
-                found = residual_of(objective, outcome.state.velocity), outcome.state.figures["control_norm"]
+                found = residual_of(objective, outcome.state.velocity), outcome.state.diagnostics["control_norm"]
             misfit, self._correlations[beta] = evidence.rms(found[0]), evidence.correlation(found[0])
             left = evidence.left(self._correlations[beta], optimiser.unexplained) if probe else math.nan
         return Trial(beta, misfit, found[1], misfit / left)

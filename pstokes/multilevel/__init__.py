@@ -1,1 +1,1 @@
-"""The paper's preconditioner: its cycle, its base solvers and the choice of its levels."""
+"""The paper's preconditioner: its cycle, its configurations and its coarse solvers."""

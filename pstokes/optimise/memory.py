@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pstokes.multilevel.plan import Plan
+from pstokes.multilevel.configuration import Configuration
 from pstokes.multilevel.sampled.store import Store
 from pstokes.problem.box import Box
 
@@ -21,10 +21,10 @@ class Memory:
     """
 
     extent: tuple[np.ndarray, np.ndarray] | None = None
-    failed: dict[tuple[Box, Plan], float] = field(default_factory=dict)  # the β at which each was given up
+    failed: dict[tuple[Box, Configuration], float] = field(default_factory=dict)  # the β at which each was given up
     weak: float = math.inf  # the least β at which nonlinear CG was slow
     samples: Store = field(default_factory=Store)  # the set-up of the samples' preconditioner
 
-    def hopeful(self, plans: Sequence[Plan], box: Box, beta: float) -> list[Plan]:
-        """The last of these plans, after those that have not failed at this β or a larger one, which is easier."""
-        return [*(plan for plan in plans[:-1] if beta > self.failed.get((box, plan), 0)), plans[-1]]
+    def hopeful(self, configurations: Sequence[Configuration], box: Box, beta: float) -> list[Configuration]:
+        """The last of these, after those that have not failed at this β or a larger one, which is easier."""
+        return [*(each for each in configurations[:-1] if beta > self.failed.get((box, each), 0)), configurations[-1]]

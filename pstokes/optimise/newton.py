@@ -1,95 +1,104 @@
-"""Damped Newton steps on the conditions with inertia, semismooth where there are limits.
-
-Convection is quadratic, so a step δ leaves a known residual c(δ, δ), which a second solve turns into a correction e.
-The iterate moves along the parabola tδ + t²e, no further than where te's flow is the share `BEND` of δ's. J gains the
-term μ/2 ‖u − the iterate's u‖², as in Levenberg and Marquardt's method. μ rises when a step is cut short or the base
-finds J not convex, and falls otherwise. So the steps go downhill, past saddles, and end as Newton's own.
-"""
+"""Newton's method on the optimality conditions, from each of its starts in turn."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import islice
+from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
-from pstokes.control.inertia import Point
-from pstokes.multilevel.inertial import InertialJacobian
-from pstokes.multilevel.inertial_solver import InertialSolver
-from pstokes.optimise.line_search import dual_length
+from pstokes.control.objective import State
+from pstokes.multilevel.configuration import Configuration
+from pstokes.optimise.formulation import Formulation, newton_iterates
+from pstokes.optimise.loop import GaveUp, Iterates, Method
+from pstokes.optimise.outcome import Change, Guess
+from pstokes.optimise.progress import Iterate, Progress, Task
+from pstokes.optimise.starts import Create, resumed, starts
 
-# These were tuned for the fewest factorisations, on random mixes with cheap walls and Reynolds numbers up to 500.
-BEND = 0.4  # more lets the iterates stray, and less takes more steps
-BOLD = 25  # steps, after which that share shrinks: nothing else would break a cycle
-NEAR = 0.3  # the relative step below which Gauss and Newton's Jacobian, which is always convex, gives way to the true
-RISE, FALL, WARY_FALL = 3, 0.1, 0.4  # of μ in a step, at most; the last for three steps after J was not convex
-STILL = 0.05  # the relative step below which the base's factors can serve again
-FIRST_DAMPING = 3e-4  # μ over γu with samples, which spares a PIV frame a wild first step
-FORCING = 0.02  # the most that an inner solve's error may be of its step
-STUCK = 0.01  # five steps in a row that are cut to this share show a singular Jacobian
+MOST_STEPS = 200  # from one start; the most rugged of the random mixes take under half as many
 
 
-class Step(NamedTuple):
-    point: Point
-    inner: int  # GMRES's iterations
-    size: float  # of the whole step's flow, over the point's
+class Newton(Method):
+    """`create` gives the optimisers that find its starts, whose iterations do not count.
 
-
-def newton_steps(
-    solver: InertialSolver, point: Point, near: bool, goal: float, stop: Callable[[], object]
-) -> Iterator[Step]:
-    """Steps from a point, which may be `near` the optimum, no more exact than a residual of `goal` needs.
-
-    They end if they make no progress. `stop` can cut one short. Collective.
+    `-ksp_max_it` limits its steps with convection, and else the sum of their Krylov iterations.
     """
-    system, space = solver.system, solver.system.space
-    damping, stiffness, size, wary, curved = 0.0, 0.0, math.inf, 0, near
-    lengths = [1.0]
-    # With samples only the walls' cost holds the margin's flow, which a start that is near has already found.
-    if system.objective.samples is not None and point.residual > STILL and not near:
-        damping = stiffness = FIRST_DAMPING * system.model.problem.gamma_u
-    while math.isfinite(point.residual) and max(lengths[-5:]) > STUCK:
-        jacobian = InertialJacobian(system, point, curved, damping)
-        solver.prepare(jacobian, reuse=size <= STILL and damping <= FALL * stiffness)
-        for _ in range(8):  # rounding can make a base seem not convex, whatever μ
-            if solver.convex(size <= STILL**2):
-                break
-            curved, damping, wary = size < math.inf, max(RISE * damping, FALL * stiffness), 3
-            solver.prepare(jacobian := InertialJacobian(system, point, curved, damping))
-        residual = np.concatenate([point.defect, point.gradient / system.beta])
-        before, change = solver.iterations, solver.solve(residual, FORCING, 0.05 * goal / point.residual, stop)
-        stokes_force, u, p = jacobian.flow(change)
-        size = space.norm(u) / (space.norm(point.state.velocity) or space.norm(u) or 1)
-        correction = solver.estimate(jacobian.second_order(change, u), stop)
-        more_force, more_u, _ = jacobian.flow(correction)
 
-        length = _dual_length(jacobian, change, stokes_force)
-        excess = length * space.norm(more_u) / (BEND * min(BOLD / len(lengths), 1) * space.norm(u) or 1)
-        length /= max(excess, 1)
-        stokes_force = point.stokes_force - length * (stokes_force + length * more_force)
-        point = system.evaluate(
-            stokes_force, point.state.control - length * (change + length * correction)[space.size :]
-        )
-        yield Step(point, solver.iterations - before, size)
+    title = "Newton's method, "
 
-        stiffness = jacobian.stiffness(change, u, p)
-        if excess > 1:  # a step shrinks as 1/(μ + stiffness)
-            damping += (damping + min(stiffness, damping / FALL or math.inf)) * (min(excess, RISE) - 1)
+    def __init__(self, task: Task, configurations: Sequence[Configuration], create: Create) -> None:
+        super().__init__(task, configurations)
+        self.create, self.convective = create, self.model.problem.convective and task.convection > 0
+        self.point: Any = None
+
+    @cached_property
+    def formulation(self) -> Formulation:
+        kind: type[Formulation]
+        if self.convective and self.model.problem.forward and not self.model.problem.time:
+            from pstokes.optimise.flow import SteadyFlow as kind
+        elif self.convective:
+            from pstokes.optimise.damped import Damped as kind
+        elif self.configuration.coarse == "samples":
+            from pstokes.optimise.sampled import InSamples as kind
         else:
-            damping *= max(excess, WARY_FALL if wary > 0 else min(FALL, size))
-        curved, wary = curved or (excess < 1 and size < NEAR), wary - 1
-        lengths.append(1 / max(excess, 1))
+            from pstokes.optimise.dual import Dual as kind
+        return self.keep(kind(self))
+
+    def iterates(self, start: Guess | None, progress: Progress) -> Iterates:
+        task, scale = self.task, self.objective.first_gradient(self.beta)
+        yield Iterate(lambda: resumed(task, start))
+        task.watcher.planned()
+        tolerance, unit = task.tolerance(scale), 1 if self.convective else scale
+        stop = (lambda _: progress.ended()) if self.convective else progress.ended
+        for guess, near in starts(self, start, progress):
+            points = newton_iterates(self.formulation, self.formulation.start(guess, near), tolerance, stop)
+            for self.point, inner, met in islice(points, MOST_STEPS):
+                at = self.formulation.state(self.point, met)
+                found = at.diagnostics if isinstance(at, State) else {}
+                if task.accuracy and not self.convective:  # β‖error‖ ≤ ‖gradient‖
+                    met = met or self.point.residual * scale <= task.accuracy * self.beta * found["control_norm"]
+                cost, counted = found.get("cost", np.nan), 1 if self.convective else inner
+                yield Iterate(at, unit * self.point.residual, cost, tolerance if met else None, False, inner, counted)
+        raise GaveUp(
+            "no Navier–Stokes optimum was found" if self.convective else f"no convergence in {MOST_STEPS} Newton steps"
+        )
+
+    def sensitivity(self, change: np.ndarray, tolerance: float, load: np.ndarray | None) -> Change:
+        return self.formulation.sensitivity(self.point, change, tolerance, load)
+
+    def residual(self, velocities: np.ndarray | None, tolerance: float) -> tuple[np.ndarray, float] | None:
+        return None if velocities is None else self.formulation.residual(velocities, tolerance)
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        self.formulation.view(viewer)
+
+    def advice(self) -> str:
+        if not self.convective:
+            return "; try a larger -beta, or fewer -levels"
+        weaker = "" if self.model.problem.forceless else ", a smaller -beta"
+        return f"; try more -cells{weaker}, or -restart from the result of a lower -density"
 
 
-def _dual_length(jacobian: InertialJacobian, change: np.ndarray, stokes_force: np.ndarray) -> float:
-    """Past kinks of the limits, by the dual's slope as if the flow were linear: (f(v + t·δv) − the f it needs)·δv."""
-    system, point, limits = jacobian.system, jacobian.point, jacobian.system.objective.limits
-    if limits is None or limits.linear:
-        return 1.0
-    space, controls, (inertia, force, wall) = system.space, system.controls, jacobian.split(change)
-    values, moved = limits.values(controls.split(point.state.control)[0]), limits.values(-force)
-    weighed, lag = space.mass(force), controls.split(point.gradient)[1] / system.beta
-    start = -space.dot(point.defect, weighed) + space.dot(wall - lag, controls.wall_mass(lag))
-    rise, now = space.dot(stokes_force + inertia, weighed), limits.work(values, moved, 0, system.beta)
-    return dual_length(lambda t: limits.work(values, moved, t, system.beta) - now + (1 - t) * start - t * rise)
+class Stepping(Method):
+    """With nothing to control, the flow is found a time step at a time, and then its adjoint."""
+
+    def describe(self) -> str:
+        return "time stepping"
+
+    def iterates(self, start: Guess | None, progress: Progress) -> Iterates:
+        from pstokes.optimise.flow import sweep_adjoint, sweep_flow
+
+        yield Iterate(lambda: resumed(self.task, start))
+        self.task.watcher.planned()
+        guess = Guess(np.zeros(self.controls.size), self.beta)
+        for guess in sweep_flow(self.task, np.zeros(self.controls.size), start and start.velocity):
+            yield Iterate(lambda guess=guess: guess)  # type: ignore[misc]
+        state = self.task.evaluate(sweep_adjoint(self.task, guess))
+        residual = max(state.diagnostics["flow_residual"], state.diagnostics["gradient_norm"])
+        yield Iterate(state, residual, state.diagnostics["cost"], self.task.rtol, sound=True)
+
+    def sensitivity(self, change: np.ndarray, tolerance: float, load: np.ndarray | None) -> Change:
+        raise AssertionError("a problem in time has no samples")

@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from pstokes.control.misfit import PointTerm
-from pstokes.control.objective import Objective, State
-from pstokes.multilevel.plan import Plan
+from pstokes.control.objective import State
 from pstokes.problem import Problem
-from pstokes.runtime.parallel import Owner
 
 RTOL = 1e-10
 GRADIENT_SLACK = 100  # an iteration's norm is not the gradient's, which may miss the tolerance by this factor
@@ -25,7 +21,7 @@ def allowed_gradient(tolerance: float) -> float:
 
 
 class Guess(NamedTuple):
-    """A `State`'s control, with the β that it belongs to. Its velocity helps only with inertia."""
+    """A `State`'s control, with the β that it belongs to. Its velocity helps only with convection."""
 
     control: np.ndarray
     beta: float
@@ -45,9 +41,11 @@ class Outcome:
     """Where a solve ended. `failure` says why, unless it converged."""
 
     beta: float
-    plan: Plan
     state: State
-    history: list[float] = field(default_factory=list)
+    method: str = "none"
+    levels: int = 1
+    history: list[float] = field(default_factory=list)  # the method's residual at each iteration
+    costs: list[float] = field(default_factory=list)  # and J there
     failure: str | None = None
     interrupted: bool = False
 
@@ -66,10 +64,17 @@ class Watcher:
     def say(self, text: str) -> None:
         """A line for the user."""
 
+    def note(self, text: str) -> None:
+        """One method or preconditioner gives way to another."""
+        self.say(f"note: {text}")
+
+    def stepped(self, done: int, steps: int, time: float) -> None:
+        """A sweep in time is about to take a step."""
+
     def planned(self) -> None:
         """The solvers are set up, and about to start."""
 
-    def iterated(self, iteration: int, residual: float, more: str = "") -> None:
+    def iterated(self, iteration: int, residual: float, cost: float, more: str = "") -> None:
         """One more entry of the history. A Newton step has `more` to say."""
 
     def wants_stop(self) -> str | None:
@@ -84,36 +89,13 @@ class Watcher:
 
 
 class Quiet(Watcher):
-    """For a solve that only serves another. It stops with that one."""
+    """For a solve that only serves another. It stops with that one, and passes on its notes."""
 
     def __init__(self, watcher: Watcher) -> None:
         self.watcher = watcher
 
+    def note(self, text: str) -> None:
+        self.watcher.note(text)
+
     def wants_stop(self) -> str | None:
         return self.watcher.wants_stop()
-
-
-class Optimiser(Owner, ABC):
-    """For one objective and one β. Every method is collective."""
-
-    objective: Objective
-
-    @abstractmethod
-    def minimise(self, guess: Guess | None = None) -> Outcome:
-        """Find the optimal control, to `-ksp_rtol` and within `-ksp_max_it`."""
-
-    @abstractmethod
-    def respond(self, change: np.ndarray, tolerance: float, load: np.ndarray | None = None) -> Change:
-        """How the last optimum moves if the samples gain `change`, and the given force the dual vector `load`.
-
-        Raises `NotConverged`.
-        """
-
-    def unexplained(self, change: np.ndarray, tolerance: float) -> np.ndarray:
-        """What that response leaves of the change, at the samples."""
-        assert isinstance(self.objective.misfit.velocity, PointTerm)
-        return change - self.objective.misfit.velocity.evaluate(self.respond(change, tolerance).velocity)
-
-    @abstractmethod
-    def rough_fit(self) -> tuple[np.ndarray, float] | None:
-        """The optimum's residual at the samples and ‖f‖, to a few digits, if those are cheaper than the optimum."""

@@ -60,7 +60,7 @@ class Problem:
     solid_u: Formula | None = None
     time: float | None = None
     steps: int | None = None
-    scheme: str = "midpoint"
+    scheme: str = "auto"
     initial_u: Formula | None = None
     gamma_final: float = 0.0
     convection: str | bool = "on"
@@ -80,6 +80,8 @@ class Problem:
     error_bars: int | None = None
     levels: int | None = None
     cycle: str = "auto"
+    optimiser: str = "auto"
+    coarse_solver: str = "auto"
     stokes_solver: str = "transform"
 
     def __post_init__(self) -> None:

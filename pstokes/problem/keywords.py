@@ -11,9 +11,11 @@ from pstokes.problem.values import count, items, not_negative, number, owned, po
 
 CHOICES = {
     "pressure_gauge": ("mean", "corner"),
-    "scheme": ("midpoint", "euler", "periodic"),
+    "scheme": ("auto", "midpoint", "bdf2", "euler", "periodic"),
     "convection": ("on", "off"),
     "cycle": ("auto", "newton", "krylov", "v"),
+    "optimiser": ("auto", "ksp", "newton", "descent"),
+    "coarse_solver": ("auto", "transform", "sparse", "shifted", "modes", "samples", "cg"),
     "stokes_solver": ("transform", "direct", "multigrid"),
     "data_zeros": ("auto", "mask", "keep"),
     "data_decimal": ("auto", "point", "comma"),

@@ -39,7 +39,7 @@ GROUPS = {
     "Time": [
         Option("time", "T", "steady", "control over (0, T); it needs -density"),
         Option("steps", "N", "", "the number of equal steps"),
-        Option("scheme", "midpoint|euler|periodic", "midpoint", "the derivative in time"),
+        Option("scheme", "auto|midpoint|bdf2|euler|periodic", "auto", "auto is midpoint unless that would ring"),
         Option("initial_u", '"EX, EY[, EZ]"', "0", "the velocity at t = 0"),
         Option("gamma_final", "G", "0", "weight of the velocity's misfit at t = T"),
         Option("convection", "on|off", "on", "off leaves unsteady Stokes flow"),
@@ -79,6 +79,13 @@ GROUPS = {
     "Solver": [
         Option("levels", "N", "chosen", "grids in the preconditioner; 1 is plain CG"),
         Option("cycle", "auto|newton|krylov|v", "auto", "the step on the levels between"),
+        Option("optimiser", "auto|ksp|newton|descent", "auto", "the method; -ksp_view shows what auto chose, and why"),
+        Option(
+            "coarse_solver",
+            "auto|transform|sparse|shifted|modes|samples|cg",
+            "auto",
+            "the solver on the coarsest level",
+        ),
         Option("stokes_solver", "transform|direct|multigrid", "transform", "the Stokes solver"),
         Option("da_grid_x", "N", "3", "vertices of the coarsest grid, in place of -cells"),
         Option("da_grid_y", "N", "as x", "the same along y"),

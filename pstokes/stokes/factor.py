@@ -1,8 +1,9 @@
-"""A symmetric indefinite sparse matrix, factored once."""
+"""An indefinite sparse matrix, factored once."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -33,11 +34,16 @@ class Factorisation(Owner):
     """By MUMPS where PETSc has it; else by SciPy's SuperLU, on rank 0. Every method is collective."""
 
     def __init__(
-        self, comm: MPI.Comm, blocks: Sequence[Sequence[sparse.spmatrix | None]], prefix: str, name: str
+        self,
+        comm: MPI.Comm,
+        blocks: Sequence[Sequence[sparse.spmatrix | None]],
+        prefix: str,
+        name: str,
+        symmetric: bool = True,
     ) -> None:
-        self.name, self.comm, self.prefix = name, comm, prefix
+        self.name, self.comm, self.prefix, self.symmetric = name, comm, prefix, symmetric
         self.matrix = self.keep(block_mat(comm, blocks))
-        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         self.solution, self.right = map(self.keep, self.matrix.createVecs())
         self._held = self.keep(Owner())
         self._factor(PETSc.Options(prefix).getInt("mat_mumps_icntl_14", ROOM))
@@ -55,7 +61,7 @@ class Factorisation(Owner):
             csr = (new.indptr.astype(PETSc.IntType), new.indices.astype(PETSc.IntType), new.data - NOT_ZERO)
             numbers = owner.keep(PETSc.Mat().createAIJWithArrays(new.shape, csr, comm=self.comm))
             numbers.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         self.ksp.setOperators(self.matrix)  # or it would put off the factorisation until it solves
         with event("Factorise"):
             set_up(self.ksp, self.name)
@@ -65,10 +71,13 @@ class Factorisation(Owner):
         """The number of negative eigenvalues, if the factors tell."""
         return self._information(12) if self.pc.getType() == PETSc.PC.Type.CHOLESKY else None
 
-    def solve(self, *fields: np.ndarray) -> np.ndarray:
+    def solve(self, *fields: np.ndarray, transposed: bool = False) -> np.ndarray:
         """This rank's part of the solution, field after field, as the right-hand side is given."""
         np.concatenate(fields, out=self.right.array)
-        solve_inner(self.ksp, self.right, self.solution, self.name)
+        if transposed:
+            self.pc.applyTranspose(self.right, self.solution)
+        else:
+            solve_inner(self.ksp, self.right, self.solution, self.name)
         return self.solution.array_r.copy()
 
     def _factor(self, room: int) -> None:
@@ -81,10 +90,11 @@ class Factorisation(Owner):
         self.pc = self._held.keep(ksp.getPC())
         with event("Factorise"), petsc_options.inserted({"mat_mumps_icntl_14": room}, self.prefix):
             if PETSc.Sys.hasExternalPackage("mumps"):
-                self.pc.setType(PETSc.PC.Type.CHOLESKY)
+                self.pc.setType(PETSc.PC.Type.CHOLESKY if self.symmetric else PETSc.PC.Type.LU)
                 self.pc.setFactorSolverType("mumps")
             elif not petsc_options.given(self.prefix + "pc_type"):
-                set_shell_pc(self.pc, Shell(self._held.keep(_SuperLU(self.comm, self.matrix, self.name)).solve))
+                solve = self._held.keep(_SuperLU(self.comm, self.matrix, self.name)).solve
+                set_shell_pc(self.pc, Shell(solve, partial(solve, trans="T")))
             # ICNTL(12) = 1 orders the matrix as it is: on one rank MUMPS may choose a far slower way.
             ordering = {"mat_mumps_icntl_12": 1, "mat_mumps_icntl_7": 4 if self.matrix.size[0] in DISSECTED else 7}
             set_up(ksp, self.name, ordering)
@@ -112,7 +122,7 @@ class _SuperLU(Owner):
             except (RuntimeError, MemoryError) as error:
                 raise NotConverged(f"{name} failed in SuperLU: {error or 'out of memory'}") from None
 
-    def solve(self, right: np.ndarray, out: np.ndarray) -> None:
+    def solve(self, right: np.ndarray, out: np.ndarray, trans: str = "N") -> None:
         whole = np.empty(sum(self.sizes) if self.factors else 0)
         self.comm.Gatherv(right, (whole, self.sizes) if self.factors else None)
-        self.comm.Scatterv((self.factors.solve(whole), self.sizes) if self.factors else None, out)
+        self.comm.Scatterv((self.factors.solve(whole, trans), self.sizes) if self.factors else None, out)

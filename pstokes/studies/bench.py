@@ -20,7 +20,7 @@ from pstokes.runtime import machine, timing
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PHASES = ("set-up", "targets", "gradient", "iterate", "evaluate", "fields", "write")
+PHASES = ("set-up", "targets", "gradient", "iterate", "evaluate", "check", "fields", "write")
 DATA_PHASES = ("read", "search", "noise", "error bars")  # shown together, as "data"
 CAVITY = {"wall_u": "4*x*(1-x)*(y>=1), 0", "target_u": "y-0.5, 0.5-x"}
 TURNING = "(y-0.5)*cos(6*t), (0.5-x)*cos(6*t)"

@@ -12,8 +12,8 @@ from scipy.linalg import eigh_tridiagonal
 from pstokes.api.case import Case
 from pstokes.errors import NotConverged
 from pstokes.fem.shell import wrap
-from pstokes.multilevel.cycle import Multilevel, approximate_inverse
-from pstokes.multilevel.plan import choose_plans
+from pstokes.multilevel.hierarchy import Hierarchy, Preconditioner
+from pstokes.optimise.defaults import level_configurations
 from pstokes.problem import Problem
 from pstokes.problem.settings import Settings
 
@@ -29,12 +29,9 @@ def extreme_eigenvalues(problem: Problem, settings: Settings, comm: MPI.Comm, wa
     problem = dataclasses.replace(problem, levels=2, cycle="v")
     with Case(problem, settings, comm) as case:
         objective, beta = case.discretise(), problem.betas(case.box)[0]
-        model, space = case.model, case.model.spaces()[0]
-        plan = choose_plans(problem, case.box, beta)[0]
-        finest = Multilevel(
-            case, model, objective.misfit, beta, dataclasses.replace(plan, corner_on_every_level=True)
-        ).finest
-        hessian = case.keep(objective.hessian(beta).matrix())
+        space, hessian = case.model.spaces()[0], case.keep(objective.hessian(beta).matrix())
+        configuration = dataclasses.replace(level_configurations(objective, beta)[0], rank_one=True)
+        two_grid = Preconditioner(case.keep(Hierarchy(objective.hessian(beta), configuration)))
         noise = np.random.default_rng(comm.rank).standard_normal((space.components, *space.nodes.shape))
         dual = case.keep(wrap(comm, space.analyse(noise)))
         vector, previous, following = (case.keep(dual.duplicate()) for _ in range(3))
@@ -42,7 +39,7 @@ def extreme_eigenvalues(problem: Problem, settings: Settings, comm: MPI.Comm, wa
         diagonal: list[float] = []
         lengths: list[float] = []
         for step in range(MOST_STEPS):
-            approximate_inverse(finest, dual, vector)
+            two_grid.apply(None, dual, vector)
             lengths.append(math.sqrt(max(vector.dot(dual), 0)))
             if step >= 8 or lengths[-1] == 0:
                 found = _converged(np.array(diagonal), np.array(lengths[1:]), wanted)

@@ -13,8 +13,7 @@ from mpi4py import MPI
 
 from pstokes.api.case import Case
 from pstokes.fem.grid import arrange_ranks
-from pstokes.multilevel.plan import choose_plans
-from pstokes.optimise.driver import create_optimiser
+from pstokes.optimise.defaults import create_optimiser, level_configurations
 from pstokes.optimise.outcome import Outcome
 from pstokes.problem import Problem
 from pstokes.problem.settings import Settings
@@ -63,7 +62,7 @@ def iterations(comm: MPI.Comm, quick: bool) -> Iterator[Row]:
 def errors(comm: MPI.Comm, quick: bool) -> Iterator[Row]:
     for (gamma_u, gamma_p, beta), (velocity, pressure) in published.ERRORS.items():
         weights = {"gamma_u": gamma_u, "gamma_p": gamma_p, "beta": beta}
-        figures = _solve(comm, cells=32, pressure_gauge="corner", **weights).state.figures
+        figures = _solve(comm, cells=32, pressure_gauge="corner", **weights).state.diagnostics
         ours = {"E_u": figures["velocity_error"], "paper_E_u": velocity, "E_p": figures["pressure_error"]}
         yield {**weights, **ours, "paper_E_p": pressure or "about 1"}
 
@@ -100,9 +99,8 @@ def _solve(comm: MPI.Comm, **keywords: Any) -> Outcome:
     comm = _feeding(problem.cells, comm)
     with Case(problem, Settings(), comm) as case, petsc_options.inserted(TOLERANCE, "", replace=False):
         objective = case.discretise()
-        plans = choose_plans(problem, case.box, problem.beta)
-        plans = [dataclasses.replace(plan, corner_on_every_level=True) for plan in plans]
-        return case.keep(create_optimiser(objective, problem.beta, plans=plans)).minimise()
+        papers = [dataclasses.replace(each, rank_one=True) for each in level_configurations(objective, problem.beta)]
+        return case.keep(create_optimiser(objective, problem.beta, preconditioners=papers)).minimise()
 
 
 def _feeding(cells: int, comm: MPI.Comm) -> MPI.Comm:

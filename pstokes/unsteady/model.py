@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
-from mpi4py import MPI
-
-from pstokes.control.flow import Flow
-from pstokes.control.model import Level, Model
+from pstokes.control.controls import Block
+from pstokes.control.equations import Equations
+from pstokes.control.level import Level
+from pstokes.control.model import Model
 from pstokes.fem.spaces import Space
-from pstokes.fem.wall_space import WallSpace
 from pstokes.problem import Problem
-from pstokes.problem.box import Box
-from pstokes.unsteady.march import MarchingFlow, StagedFlow
-from pstokes.unsteady.spaces import StagedSpace, StagedWalls
+from pstokes.unsteady.spaces import StagedBlock, StagedSpace
+from pstokes.unsteady.stepping import SteppedEquations
 
 if TYPE_CHECKING:
-    from pstokes.control.convection import Convection
+    from pstokes.fem.wall_space import WallSpace
     from pstokes.solids.solid import Solid
 
 
 class StagedLevel(Level):
+    """A steady level's spaces, once for each stage."""
+
     def __init__(self, steady: Level, steps: int, coarser: Level | None) -> None:
         super().__init__(steady.grid, steady.kind, steady.physics, coarser, steady.shape)
         self.steady, self.steps = steady, steps
@@ -39,77 +38,43 @@ class StagedLevel(Level):
 
     @cached_property
     def walls(self) -> WallSpace | None:
-        return self.steady.walls and StagedWalls(self.steady.walls, self.steps)
+        return self.steady.walls
 
     @cached_property
-    def convection(self) -> Convection:
-        from pstokes.unsteady.convection import StagedConvection
-
-        return StagedConvection(self.steady.convection, self.steps)
+    def blocks(self) -> list[Block]:
+        return [StagedBlock(block, self.steps) for block in self.steady.blocks]
 
 
 class UnsteadyModel(Model):
-    """`instant` is the steady model of the same fluid, with no inertia. Every method is collective."""
+    """It wraps the steady model of the same fluid, which has no inertia. Every method is collective."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        box: Box,
-        comm: MPI.Comm,
-        prefix: str = "",
-        ranks: Sequence[int | None] = (),
-        nodal: bool = False,
-    ) -> None:
+    def __init__(self, problem: Problem, steady: Model) -> None:
         assert problem.schedule is not None
-        self.instant = self.keep(Model(problem.steady(0), box, comm, prefix, ranks, nodal))
-        self.problem, self.box, self.comm, self.prefix, self.schedule = problem, box, comm, prefix, problem.schedule
-        self.physics, self.grids, self.levels, self._built = self.instant.physics, self.instant.grids, [], {}
-        for level in reversed(self.instant.levels):
-            coarser = self.levels[0] if self.levels else None
-            self.levels.insert(0, self.keep(StagedLevel(level, self.schedule.steps, coarser)))
-        # The drag that a step adds.
-        self.gain = 0.0 if self.schedule.periodic else problem.density / (self.schedule.theta * self.schedule.interval)
-
-    def coarser(self) -> UnsteadyModel:
-        view = super().coarser()
-        assert isinstance(view, UnsteadyModel)
-        view.instant = self.instant.coarser()
-        return view
+        self._steady, self.schedule, levels = steady, problem.schedule, list[Level]()
+        for level in reversed(steady.levels):
+            levels.insert(0, self.keep(StagedLevel(level, self.schedule.steps, levels[0] if levels else None)))
+        super().__init__(problem, levels, steady.prefix)
 
     @property
-    def least_resistance(self) -> float:
-        """What the box's least resisted steady flow meets, as a drag. If nothing, it is a little of ρ/T."""
-        least = self.physics.least_resistance(self.box.sides, self.problem.solid is not None)
-        return least or 0.1 * self.problem.density / (self.schedule.steps * self.schedule.interval)
+    def instant(self) -> Model:
+        return self._instant
 
-    def steady(self, drag: float) -> Model:
-        """The steady model with so much more drag."""
-        return self.instant.with_problem(self.instant.problem.steady(drag))
+    @property
+    def step_drag(self) -> float:
+        """What the last step adds to the drag."""
+        return self.problem.density * self.schedule.weight(self.schedule.steps - 1)
 
-    def with_drag(self, drag: float) -> UnsteadyModel:
-        """The same problem in time with so much more drag, for its flows alone."""
-        view = copy.copy(self)
-        view.instant = self.steady(drag)
-        view.physics = view.instant.physics
-        return view
+    def equations(self, level: int = 0) -> Equations:
+        return self.once(Equations, level, lambda: self._create_equations(level))
 
-    def use_transforms(self) -> None:
-        self.steady(self.gain).use_transforms()
-        super().use_transforms()
-
-    def _create_flow(self, level: int, method: str) -> Flow:
-        model = self.steady(self.gain)
-        for _ in range(level):
-            model = model.coarser()
+    def _create_equations(self, level: int) -> Equations:
+        steady, spaces, density = self.instant.coarser(level), self.spaces(level), self.problem.density
         if not self.schedule.periodic:
-            return MarchingFlow(model.flow(), self.gain, self.schedule)
-        from pstokes.unsteady.periodic import PeriodicFlow, create_waves
+            return SteppedEquations(spaces, self.schedule, density, lambda drag: steady.with_drag(drag).equations())
+        from pstokes.unsteady.periodic import PeriodicEquations
 
-        density = self.problem.density
-        waves = create_waves(self, model, [density * omega for omega in self.schedule.frequencies])
-        return PeriodicFlow(model.flow(), waves, density, self.schedule, self.physics.controlled)
+        return PeriodicEquations(spaces, self.schedule, density, steady)
 
-    def staged_flow(self, level: int = 0) -> StagedFlow:
-        flow = self.flow(level)
-        assert isinstance(flow, StagedFlow)
-        return flow
+    def _pose(self, problem: Problem, levels: Sequence[Level]) -> Model:
+        self._instant = self._steady.with_problem(problem.steady(0), [cast(StagedLevel, x).steady for x in levels])
+        return super()._pose(problem, levels)

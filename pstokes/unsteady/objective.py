@@ -3,19 +3,71 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
-from pstokes.control.limits import Limits
-from pstokes.control.misfit import Misfit
-from pstokes.control.objective import Objective, State, create_misfit
+from pstokes.control.equations import Flow
+from pstokes.control.given import Given
+from pstokes.control.norms import Norm
+from pstokes.control.objective import Objective, State
+from pstokes.control.terms import Derivative, Term, Tracking
+from pstokes.control.tracking import velocity_norm
+from pstokes.fem.spaces import Space
 from pstokes.problem.fields import varies
+from pstokes.problem.schedule import Schedule
 from pstokes.unsteady.given import UnsteadyGiven
-from pstokes.unsteady.limits import StagedLimits
-from pstokes.unsteady.misfit import StagedTerm, UnsteadyMisfit
 from pstokes.unsteady.model import UnsteadyModel
-from pstokes.unsteady.spaces import by_stage
+
+MOST_COUPLED = 32  # stages in u(T), beyond which the final term's matrix is too dense to assemble
+
+
+@dataclass
+class FinalTracking(Term):
+    """G/2 ‖u(T) − u_d(T)‖², in a steady norm. `gamma` is G/Δt."""
+
+    gamma: float
+    norm: Norm
+    schedule: Schedule
+
+    def value(self, given: Given, flow: Flow | None) -> tuple[float, dict[str, float]]:
+        end, target = self._end_and_target(given, flow)
+        distance, size = self.norm.distance(end, target), self.norm.distance(None, target)
+        return self.gamma / 2 * distance**2, {"final_error": distance / size if size else math.nan}
+
+    def gradient(self, given: Given, flow: Flow | None) -> Derivative:
+        return self.spread(self.gamma * self.norm.gradient(*self._end_and_target(given, flow))), None
+
+    def hessian(self, change: Flow) -> Derivative:
+        return self.spread(self.gamma * self.norm.apply(final_velocity(self.schedule, change.velocity))), None
+
+    def on(self, spaces: Sequence[Space], rank_one: bool = True) -> Term:
+        """In steady spaces it is spread evenly over the time."""
+        norm = self.norm.on(spaces[0].steady)
+        return Tracking(self.gamma / self.schedule.steps, norm) if norm.space is spaces[0] else replace(self, norm=norm)
+
+    def matrices(self) -> Derivative:
+        ends, stage = sparse.csr_matrix(self.schedule.final_weights[1]), self.norm.gathered()
+        return None if stage is None or ends.nnz > MOST_COUPLED else self.gamma * sparse.kron(
+            ends.T @ ends, stage
+        ), None
+
+    def spread(self, load: np.ndarray) -> np.ndarray:
+        """The transpose of `final_velocity`."""
+        return np.outer(self.schedule.final_weights[1], load).ravel()
+
+    def _end_and_target(self, given: Given, flow: Flow | None) -> tuple[np.ndarray, np.ndarray]:
+        assert isinstance(given, UnsteadyGiven) and given.final_target is not None
+        velocity = flow.velocity if flow else np.zeros(self.schedule.steps * self.norm.space.size)
+        return final_velocity(self.schedule, velocity, given.initial), given.final_target
+
+
+def final_velocity(schedule: Schedule, velocity: np.ndarray, initial: np.ndarray | float = 0.0) -> np.ndarray:
+    """u(T), as a steady function."""
+    of_initial, of_stages = schedule.final_weights
+    return of_stages @ velocity.reshape(schedule.steps, velocity.size // schedule.steps) + of_initial * initial
 
 
 class UnsteadyObjective(Objective):
@@ -23,76 +75,39 @@ class UnsteadyObjective(Objective):
 
     model: UnsteadyModel
     given: UnsteadyGiven
-    misfit: UnsteadyMisfit
     discretise = UnsteadyGiven.discretise
-
-    def pull(self, u: np.ndarray | None, p: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
-        (load, source), misfit = super().pull(u, p), self.misfit
-        if self.given.final_target is not None:
-            load += misfit.spread(misfit.gamma_final * misfit.final.pull(self.final(u), self.given.final_target))
-        return load, source
-
-    def final(self, velocity: np.ndarray | None) -> np.ndarray:
-        """u(T), as a steady function. None stands for zero at every stage."""
-        end = np.zeros(self.misfit.final.space.size) if velocity is None else self.misfit.end(velocity)
-        return end + self.model.schedule.final_weights[0] * self.given.initial
 
     def nodal_final(self, velocity: np.ndarray) -> np.ndarray:
         """The nodal array of u(T), which in a solid is the solid's."""
-        model = self.model.instant
-        values, solid = model.spaces()[0].synthesise(self.final(velocity)), model.solid()
-        return solid.filled(values, self.given.fields.at(self.model.schedule.time).solid_u) if solid else values
+        model, schedule, solid = self.model.instant, self.model.schedule, self.model.solid()
+        values = model.spaces()[0].synthesise(final_velocity(schedule, velocity, self.given.initial))
+        return solid.filled(values, self.given.fields.at(schedule.time).solid_u) if solid else values
 
-    def figures(
-        self, of_force: dict[str, float], wall: np.ndarray, u: np.ndarray, p: np.ndarray, beta: float
+    def diagnostics(
+        self, of_force: dict[str, float], others: np.ndarray, flow: Flow | None, beta: float
     ) -> dict[str, float]:
-        figures, interval = super().figures(of_force, wall, u, p, beta), self.model.schedule.interval
-        figures["cost"] *= interval
-        for name in figures.keys() & {"control_norm", "wall_norm", "misfit"}:
-            figures[name] *= math.sqrt(interval)
-        if (target := self.given.final_target) is not None:
-            distance, size = (self.misfit.final.distance(x, target) for x in (self.final(u), None))
-            square = self.model.problem.gamma_final * distance**2
-            figures["cost"] += square / 2
-            figures["misfit"] = math.sqrt(figures["misfit"] ** 2 + square)
-            figures["final_error"] = distance / size if size else math.nan
-        return figures
+        found, interval = super().diagnostics(of_force, others, flow, beta), self.model.schedule.interval
+        found["cost"] *= interval
+        for name in found.keys() & {"control_norm", "wall_norm", "misfit"}:
+            found[name] *= math.sqrt(interval)
+        return found
 
     def instants(self, state: State) -> Iterator[tuple[Objective, State]]:
-        """Each stage as a steady objective and its state. Their model has a step's drag."""
-        steps, velocity, pressure = self.model.schedule.steps, self.misfit.velocity, self.misfit.pressure
-        assert isinstance(velocity, StagedTerm) and isinstance(pressure, StagedTerm)
-        step = self.model.steady(self.model.gain)
-        forces, walls = (by_stage(x, steps) for x in np.split(state.control, [velocity.space.size]))
+        """Each stage as a steady objective with no terms, and its state. Their model has a step's drag."""
+        step, space = self.model.instant.with_drag(self.model.step_drag), self.model.spaces()[0]
         fields = (state.velocity, state.pressure, state.adjoint_velocity, state.adjoint_pressure)
-        for n, given in enumerate(self.given.stages):
-            misfit = Misfit(self.misfit.gamma_u, velocity.stages[n], self.misfit.gamma_p, pressure.stages[n])
-            limits = self.limits.stages[n] if isinstance(self.limits, StagedLimits) else None
-            u, p, w, q = (by_stage(field, steps)[n] for field in fields)
-            yield Objective(step, given, None, misfit, limits), State(np.r_[forces[n], walls[n]], u, p, w, q, {})
-
-    def _create_misfit(self) -> Misfit:
-        model, problem, fields = self.model, self.model.problem, self.given.fields
-        if varies(fields.weight_u):
-            stages = [create_misfit(self, model.instant, given.fields) for given in self.given.stages]
-            last = (
-                create_misfit(self, model.instant, fields.at(model.schedule.time)) if problem.gamma_final else stages[0]
-            )
-        else:
-            last = create_misfit(self, model.instant, fields)
-            stages = [last] * model.schedule.steps
-        return UnsteadyMisfit(
-            0 if self.velocity_target is None else problem.gamma_u,
-            self.keep(StagedTerm(model.spaces()[0], [misfit.velocity for misfit in stages])),
-            problem.gamma_p,
-            self.keep(StagedTerm(model.spaces()[1], [misfit.pressure for misfit in stages])),
-            problem.gamma_final / model.schedule.interval,
-            last.velocity,
-            np.array(model.schedule.final_weights[1]),
+        stages = zip(
+            self.given.stages, *map(space.by_stage, (*np.split(state.control, [space.size]), *fields)), strict=True
         )
+        shared, changing = None, varies(self.given.fields.lower, self.given.fields.upper)
+        for given, force, others, u, p, w, q in stages:
+            objective = Objective(step, given, None, [], None if changing else shared)
+            shared = objective.constraints
+            yield objective, State(np.r_[force, others], u, p, w, q, {})
 
-    def _create_limits(self) -> Limits:
-        model, fields, stages = self.model, self.given.fields, self.given.stages
-        if varies(fields.lower, fields.upper):
-            return StagedLimits([Limits(model.instant, given.fields) for given in stages], model.spaces()[0])
-        return StagedLimits([Limits(model.instant, fields)] * len(stages), model.spaces()[0])
+    def _create_terms(self) -> list[Term]:
+        schedule, gamma = self.model.schedule, self.model.problem.gamma_final
+        if not gamma:
+            return super()._create_terms()
+        norm = self.keep(velocity_norm(self.model.instant, self.given.fields.at(schedule.time)))
+        return [*super()._create_terms(), FinalTracking(gamma / schedule.interval, norm, schedule)]

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 from scipy import fft
 
-from pstokes.control.flow import Adjoint, Flow
+from pstokes.control.equations import Adjoint, Equations, Flow
 from pstokes.control.model import Model
 from pstokes.fem.modes import ModalSpace
 from pstokes.fem.shell import event
+from pstokes.fem.spaces import Space
 from pstokes.problem.schedule import Schedule
-from pstokes.runtime.parallel import Owner
+from pstokes.stokes import Stokes
 from pstokes.stokes.create import create_stokes
-from pstokes.unsteady.march import StagedFlow
-from pstokes.unsteady.spaces import by_stage, stacked
 
 TOLERANCE = 1e-13
 
@@ -39,7 +38,7 @@ class IteratedWave:
     def __init__(self, model: Model, drag: float) -> None:
         """`model` is steady, and `drag` is μ. Powers of four for c let few solvers serve many waves."""
         real = 4.0 ** round(math.log(drag, 4)) if drag else 0.0
-        self.stokes = model.with_problem(model.problem.steady(real)).stokes()
+        self.stokes = model.with_drag(real).stokes()
         self.coupling = complex(real, -drag)
         self.radius = self.coupling / (2 * real or 1)  # of the spectrum of (c − iμ)SM, and its centre
 
@@ -68,59 +67,58 @@ class IteratedWave:
         return u + 1j * v, p + 1j * q
 
 
-def create_waves(owner: Owner, model: Model, drags: Sequence[float]) -> list[Wave]:
-    """A solver for each ρω, on a steady model's finest grid. The transforms take a complex drag as it is."""
-    spaces, prefix = model.spaces(), model.prefix + "stokes_"
+class PeriodicEquations(Equations):
+    """`steady` is the model of the same fluid, whose equations lift the controlled walls' velocity."""
 
-    def create(drag: float) -> Wave:
-        if not (drag and isinstance(spaces[0], ModalSpace)):
-            return IteratedWave(model, drag)
-        return owner.keep(create_stokes("transform", *spaces, model.physics, prefix, (), model.solid(), drag))
+    def __init__(self, spaces: tuple[Space, Space], schedule: Schedule, density: float, steady: Model) -> None:
+        super().__init__(*spaces)
+        self.schedule, self.density, self.step, self.lifts = schedule, density, steady.equations(), steady.walls()
+        self.waves = [self._create_wave(steady, density * omega) for omega in schedule.frequencies]
 
-    return [create(drag) for drag in drags]
+    @property
+    def stokes(self) -> Stokes:
+        return self.step.stokes
 
-
-class PeriodicFlow(StagedFlow):
-    """`step` is the steady flow, which lifts the controlled walls' velocity. Every method is collective."""
-
-    def __init__(self, step: Flow, waves: Sequence[Wave], density: float, schedule: Schedule, lifts: bool) -> None:
-        super().__init__(step, 0.0, schedule)
-        self.waves, self.density, self.lifts = waves, density, lifts
-
-    def state(
-        self, load: np.ndarray, wall: np.ndarray, tolerance: float | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def state(self, load: np.ndarray, wall: np.ndarray, tolerance: float | None = None) -> Flow:
         if not self.lifts:
             return self._solve(load, None, tolerance)
-        lift, pressure = self.new_fields()
-        for n, values in enumerate(by_stage(wall, self.steps)):
-            lift[n], pressure[n] = self.step.state(np.zeros(lift.shape[1]), values, tolerance)
+        stages = [
+            self.step.state(np.zeros(self.step.velocity.size), x, tolerance) for x in self.velocity.by_stage(wall)
+        ]
+        lift, pressure = map(np.concatenate, zip(*stages, strict=True))
         u, p = self._solve(load - self._inertia(lift), None, tolerance)
-        return u + lift.ravel(), p + pressure.ravel()
+        return Flow(u + lift, p + pressure)
 
     def adjoint(self, load: np.ndarray, source: np.ndarray | None, tolerance: float | None = None) -> Adjoint:
         w, q = self._solve(load, source, tolerance, backwards=True)
         if not self.lifts:
             return Adjoint(w, q, np.zeros(0))
-        loads = by_stage(load + self._inertia(w), self.steps)  # since Dᵀ = −D
-        sources = [None] * self.steps if source is None else list(by_stage(source, self.steps))
-        reactions = (self.step.adjoint(*given, tolerance).reaction for given in zip(loads, sources, strict=True))
-        return Adjoint(w, q, stacked(reactions, self.steps).ravel())
+        loads = self.velocity.by_stage(load + self._inertia(w))  # since Dᵀ = −D
+        sources = [None] * len(loads) if source is None else list(self.pressure.by_stage(source))
+        reactions = [self.step.adjoint(*given, tolerance).reaction for given in zip(loads, sources, strict=True)]
+        return Adjoint(w, q, np.concatenate(reactions))
+
+    def _create_wave(self, steady: Model, drag: float) -> Wave:
+        """For the imaginary drag ρω, which the transforms take as it is."""
+        spaces, prefix = steady.spaces(), steady.prefix + "stokes_"
+        if not (drag and isinstance(spaces[0], ModalSpace)):
+            return IteratedWave(steady, drag)
+        return self.keep(create_stokes("transform", *spaces, steady.physics, prefix, (), steady.solid(), drag))
 
     def _inertia(self, velocity: np.ndarray) -> np.ndarray:
         """ρMDu."""
-        return self.velocity.mass(self.density * self.schedule.rate(by_stage(velocity, self.steps)).ravel())
+        return self.velocity.mass(self.density * self.schedule.rate(self.velocity.by_stage(velocity)).ravel())
 
     def _solve(
         self, load: np.ndarray, source: np.ndarray | None, tolerance: float | None, backwards: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> Flow:
         """With the walls at rest. The adjoint runs `backwards`, which turns each wave into its conjugate."""
         turned: Callable[[np.ndarray], np.ndarray] = np.conj if backwards else np.asarray
-        with event("March"):
-            u = fft.rfft(by_stage(load, self.steps), axis=0)
-            sources = None if source is None else fft.rfft(by_stage(source, self.steps), axis=0)
+        with event("Sweep"):
+            u = fft.rfft(self.velocity.by_stage(load), axis=0)
+            sources = None if source is None else fft.rfft(self.pressure.by_stage(source), axis=0)
             p = np.empty((len(u), self.step.pressure.size), complex)
             for k, wave in enumerate(self.waves):
                 given = turned(u[k]), None if sources is None else turned(sources[k])
                 u[k], p[k] = map(turned, wave.solve(*given, tolerance))
-            return fft.irfft(u, self.steps, axis=0).ravel(), fft.irfft(p, self.steps, axis=0).ravel()
+            return Flow(*(fft.irfft(x, self.schedule.steps, axis=0).ravel() for x in (u, p)))

@@ -2,23 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
 from scipy.sparse.linalg import LinearOperator
 
+from pstokes.control.controls import Block
 from pstokes.fem.layout import Ranks
 from pstokes.fem.modes import ModalSpace
 from pstokes.fem.shell import Product, shell_mat
 from pstokes.fem.spaces import Space
-from pstokes.fem.wall_space import WallSpace
-
-
-def by_stage(vector: np.ndarray, steps: int) -> np.ndarray:
-    """A view with a row for each stage. A rank may hold nothing of it."""
-    return vector.reshape(steps, vector.size // steps)
 
 
 def stacked(arrays: Iterable[np.ndarray], steps: int, axis: int = 0) -> np.ndarray:
@@ -33,14 +28,18 @@ def stacked(arrays: Iterable[np.ndarray], steps: int, axis: int = 0) -> np.ndarr
 
 def each(function: Callable[[np.ndarray], np.ndarray], vector: np.ndarray, steps: int) -> np.ndarray:
     """Apply a map of steady vectors to every stage."""
-    return stacked(map(function, by_stage(vector, steps)), steps).ravel()
+    return stacked(map(function, vector.reshape(steps, vector.size // steps)), steps).ravel()
 
 
 class StagedSpace(Space):
     def __init__(self, steady: Space, steps: int) -> None:
         super().__init__(steady.grid, steady.degree)
-        self.steady, self.steps, self.size = steady, steps, steps * steady.size
+        self._steady, self.steps, self.size = steady, steps, steps * steady.size
         self.modes = steady if isinstance(steady, ModalSpace) else None  # which take many stages at once
+
+    @property
+    def steady(self) -> Space:
+        return self._steady
 
     @cached_property
     def holders(self) -> Ranks:
@@ -49,12 +48,17 @@ class StagedSpace(Space):
     def synthesise(self, function: np.ndarray) -> np.ndarray:
         if self.modes:
             return self.modes.synthesise_stages(function, self.steps)
-        return stacked(map(self.steady.synthesise, by_stage(function, self.steps)), self.steps, axis=1)
+        return stacked(map(self.steady.synthesise, self.by_stage(function)), self.steps, axis=1)
 
     def analyse(self, load: np.ndarray) -> np.ndarray:
         if self.modes:
             return self.modes.analyse_stages(load)
         return stacked(map(self.steady.analyse, load.swapaxes(0, 1)), self.steps).ravel()
+
+    def moments(self, function: np.ndarray, component: int, rows: Sequence[np.ndarray]) -> np.ndarray:
+        if self.modes:
+            return self.modes.moments_of_stages(function, self.steps, component, rows)
+        return super().moments(function, component, rows)
 
     def represent(self, values: np.ndarray) -> np.ndarray:
         if self.modes:
@@ -76,18 +80,18 @@ class StagedSpace(Space):
         matrix.destroy()  # its products go on without it
 
         def multiply(product: Product, x: np.ndarray, out: np.ndarray) -> None:
-            for part, place in zip(by_stage(x, self.steps), by_stage(out, self.steps), strict=True):
+            for part, place in zip(self.by_stage(x), self.by_stage(out), strict=True):
                 product(part, place)
 
         up, down = partial(multiply, shell.product), partial(multiply, shell.transpose)
         return shell_mat(self.grid.comm, self.size, coarser.size, up, down)
 
 
-class StagedWalls(WallSpace):
-    """What a control needs of the controlled walls' space. All else is asked of `steady`, a stage at a time."""
+class StagedBlock:
+    """A block of the control, once for each stage."""
 
-    def __init__(self, steady: WallSpace, steps: int) -> None:
-        self.steady, self.steps, self.grid, self.size = steady, steps, steady.grid, steps * steady.size
+    def __init__(self, steady: Block, steps: int) -> None:
+        self.steady, self.steps, self.size = steady, steps, steps * steady.size
 
     def mass(self, function: np.ndarray) -> np.ndarray:
         return each(self.steady.mass, function, self.steps)
@@ -95,8 +99,7 @@ class StagedWalls(WallSpace):
     def inverse_mass(self, dual: np.ndarray) -> np.ndarray:
         return each(self.steady.inverse_mass, dual, self.steps)
 
-    def interpolation(self, coarser: WallSpace) -> LinearOperator:
-        assert isinstance(coarser, StagedWalls)
+    def interpolation(self, coarser: StagedBlock) -> LinearOperator:
         steady = self.steady.interpolation(coarser.steady)
         up, down = (partial(each, matrix.dot, steps=self.steps) for matrix in (steady, steady.T))
         return LinearOperator((self.size, coarser.size), up, down, dtype=float)

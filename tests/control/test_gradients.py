@@ -7,10 +7,10 @@ import pytest
 from distributed import SHAPES
 from launch import on_ranks
 from mpi4py import MPI
+from pstokes.control.inertia import Inertia
 
 from pstokes import Problem
 from pstokes.api.case import Case
-from pstokes.control.inertia import Inertia
 from pstokes.problem.settings import Settings
 
 BETA = 1e-2
@@ -44,7 +44,7 @@ def check_walls(dim):
         for blocks in ((1, 0), (0, 1)):
             way = random_control(controls, 1, blocks)
             check_order_two(
-                lambda t, way=way: objective.evaluate(control + t * way, BETA).figures["cost"],
+                lambda t, way=way: objective.evaluate(control + t * way, BETA).diagnostics["cost"],
                 controls.dot(way, gradient),
             )
 
@@ -61,11 +61,11 @@ def check_inertia(dim):
             return system.evaluate(stokes_force, controls.join(stokes_force + system.force_of(velocity), wall))
 
         start = random_control(controls, 0)
-        assert point(start).state.figures["flow_residual"] < 1e-12
+        assert point(start).state.diagnostics["flow_residual"] < 1e-12
         for blocks in ((1, 0), (0, 1)):
             way = random_control(controls, 1, blocks)
             slope = controls.dot(way, controls.mass(point(start).gradient))
-            check_order_two(lambda t, way=way: point(start + t * way).state.figures["cost"], slope)
+            check_order_two(lambda t, way=way: point(start + t * way).state.diagnostics["cost"], slope)
 
 
 @pytest.mark.parametrize("check", [check_walls, check_inertia])

@@ -115,7 +115,7 @@ def check_idle_ranks():
 
     def in_line(cells):
         problem = Problem(cells=cells, target_u=[0] * len(cells))
-        return Model(problem, problem.box(), MPI.COMM_WORLD, ranks=[MPI.COMM_WORLD.size])
+        return Model.create(problem, problem.box(), MPI.COMM_WORLD, ranks=[MPI.COMM_WORLD.size])
 
     for cells in ((4, 2), (4, 2, 2)):
         with in_line(cells) as ours:

@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 from distributed import model, own, random, whole
 from launch import difference, on_ranks
-from reference import Reference
-
 from pstokes.multilevel.base_transform import TransformBase
+from reference import Reference
 
 CASES = [
     ((6, 4), "ffff", 0, 0),

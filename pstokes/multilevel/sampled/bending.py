@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pstokes.control.misfit import PointTerm
 from pstokes.control.model import Model
+from pstokes.control.norms import PointNorm
 from pstokes.fem.layout import blocks
 from pstokes.multilevel.sampled.window import Flows
 from pstokes.solids.solid import Solid
@@ -31,10 +31,10 @@ class Responses:
     flows: np.ndarray
 
     @classmethod
-    def none(cls, solid: Solid, term: PointTerm) -> Responses:
+    def none(cls, solid: Solid, term: PointNorm) -> Responses:
         return cls(np.zeros((solid.rows.shape[0], 0)), np.zeros((0, *term.points.T.shape)))
 
-    def extend(self, stokes: SolidStokes, term: PointTerm, values: np.ndarray) -> None:
+    def extend(self, stokes: SolidStokes, term: PointNorm, values: np.ndarray) -> None:
         """Span the columns of `values`, whose squares are about their parts of K's eigenvalues. Collective."""
         comm, new, still = term.space.grid.comm, None, np.zeros(stokes.velocity.size)
         if comm.rank == 0:
@@ -51,7 +51,7 @@ class Responses:
 class Bending:
     """WΨT for the first flows, given about K's eigenvalue for each. `term` is the finest grid's. All is collective."""
 
-    def __init__(self, model: Model, term: PointTerm, known: Responses, flows: Flows, eigenvalues: np.ndarray) -> None:
+    def __init__(self, model: Model, term: PointNorm, known: Responses, flows: Flows, eigenvalues: np.ndarray) -> None:
         stokes, self.ranks = model.stokes(), model.grids[0].ranks
         assert isinstance(stokes, SolidStokes)
         values = _values(stokes.solid, flows, len(eigenvalues))

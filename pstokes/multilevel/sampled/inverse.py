@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import numpy as np
 from scipy import linalg
 
-from pstokes.control.misfit import PointTerm
+from pstokes.control.norms import PointNorm
 from pstokes.control.objective import Objective
 from pstokes.errors import NotConverged
 from pstokes.fem import lines
@@ -25,10 +26,9 @@ class WindowInverse:
     """The flows are taken at the nodes of a level, as a solution's are. The dense work is rank 0's. Collective."""
 
     def __init__(self, objective: Objective, size: Size, beta: float, store: Store, rough: bool) -> None:
-        model, term = objective.model, objective.misfit.velocity
+        model, term = objective.model, objective.sample_norm
         for level in range(1, size.level + 1):
-            term = term.coarser(model.spaces(level)[0])
-        assert isinstance(term, PointTerm)
+            term = cast(PointNorm, term.on(model.spaces(level)[0]))
         self.term, self.grid, gamma = term, term.space.grid, model.problem.gamma_u
         self.roots, cutoff = np.sqrt(gamma * term.weights), size.cutoff(beta)
         prior = store.priors.get((size.window, model.physics))
@@ -46,8 +46,7 @@ class WindowInverse:
         if solid := model.solid():
             from pstokes.multilevel.sampled.bending import Bending, Responses
 
-            finest, eigenvalues = objective.misfit.velocity, size.eigenvalues(flows.wave[: self.count], beta)
-            assert isinstance(finest, PointTerm)
+            finest, eigenvalues = objective.sample_norm, size.eigenvalues(flows.wave[: self.count], beta)
             known = store.responses.setdefault(finest, Responses.none(solid, finest))
             with event("SamplesGram"):
                 self.bending = Bending(model, finest, known, flows, eigenvalues)
@@ -80,7 +79,7 @@ class WindowInverse:
         return self.grid.ranks.sum(self.flows.collect(loads, self.lines, self.count))
 
 
-def _gram(flows: Flows, nodal: list[list[np.ndarray]], term: PointTerm, gamma: float) -> np.ndarray | None:
+def _gram(flows: Flows, nodal: list[list[np.ndarray]], term: PointNorm, gamma: float) -> np.ndarray | None:
     """ΦᵀWWᵀΦ's lower triangle on rank 0. Galerkin's weights at Gauss points stand for the samples, so it factors."""
     grid, t = term.space.grid, lines.gauss_rule(EXACT_POINTS)[0]
     margins = [

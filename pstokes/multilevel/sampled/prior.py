@@ -14,7 +14,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy import linalg, sparse
 
-from pstokes.control.flow import Flow
+from pstokes.control.equations import Equations
 from pstokes.control.model import Model
 from pstokes.fem import lines
 from pstokes.fem.modes import ModalSpace
@@ -50,14 +50,14 @@ class Prior:
         problem = dataclasses.replace(model.problem, stokes_solver="transform", solid=None, solid_u=None)
         if physics.sliding:  # only the solids hold the fluid, and bending takes a uniform flow away whatever its size
             problem = dataclasses.replace(problem, drag=physics.viscosity / max(box.sides) ** 2)
-        with event("SamplesPrior"), Model(problem, small, MPI.COMM_SELF, "pstokes_prior_") as own:
+        with event("SamplesPrior"), Model.create(problem, small, MPI.COMM_SELF, "pstokes_prior_") as own:
             loads, self.grams = self._integrals(own)
             walls = own.walls()
             parts: list[list] = [[] for _ in self.members]
             folds = [_fold(walls, symmetry) for symmetry in self.symmetries]
             with together(comm):
                 for turn in range(comm.rank, max(map(len, self.members)), comm.size):
-                    velocity, *on_walls = self._solve(own.flow(), walls, loads, turn)
+                    velocity, *on_walls = self._solve(own.equations(), walls, loads, turn)
                     for index in (i for i, members in enumerate(self.members) if turn < len(members)):
                         force = velocity[(slice(None), *self.symmetries[index][::-1])].flatten()
                         parts[index].append((turn, force, *(folds[index] @ x for x in on_walls)))
@@ -99,7 +99,7 @@ class Prior:
                 grams[c].append(values.T @ weighted)
         return loads, grams
 
-    def _solve(self, flow: Flow, walls: WallSpace | None, loads: list, turn: int) -> tuple[np.ndarray, ...]:
+    def _solve(self, flow: Equations, walls: WallSpace | None, loads: list, turn: int) -> tuple[np.ndarray, ...]:
         """The adjoint of one flow of each symmetry: its velocity, the walls' reaction, and their answer to that."""
         chosen = [members[turn] for members in self.members if turn < len(members)]
         coefficients = np.bincount(chosen).astype(float)

@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 from scipy import linalg, sparse
 
-from pstokes.control.misfit import PointTerm
 from pstokes.control.objective import Objective
 from pstokes.errors import NotConverged
 from pstokes.fem import lines
@@ -29,8 +28,7 @@ class RegionBasis:
     """
 
     def __init__(self, objective: Objective, level: int, wall_ratio: float) -> None:
-        model, term = objective.model, objective.misfit.velocity
-        assert isinstance(term, PointTerm)
+        model, term = objective.model, objective.sample_norm
         for _ in range(level):
             model = model.coarser()
         grid, self.ranks = model.grids[0], model.grids[0].ranks

@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from pstokes.control.misfit import PointTerm
 from pstokes.control.objective import Objective
 from pstokes.multilevel.sampled.window import Window
 
@@ -25,8 +24,7 @@ class Size:
     """For one set of samples, in the window around `extent` if that is given. Creating it is collective."""
 
     def __init__(self, objective: Objective, extent: Extent | None) -> None:
-        model, term = objective.model, objective.misfit.velocity
-        assert isinstance(term, PointTerm)
+        model, term = objective.model, objective.sample_norm
         small = [math.prod(grid.box.cells) <= FINEST[grid.dim] for grid in model.grids]
         self.level = small.index(True) if any(small) else len(small) - 1
         self.problem, self.box, self.physics = model.problem, model.grids[self.level].box, model.physics

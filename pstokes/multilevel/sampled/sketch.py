@@ -16,8 +16,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy import linalg, sparse
 
-from pstokes.control.flow import Flow
-from pstokes.control.limits import Limits
+from pstokes.control.constraints import Constraints
 from pstokes.control.model import Model
 from pstokes.fem.layout import Ranks, even_cuts
 from pstokes.fem.shell import event
@@ -95,7 +94,7 @@ class Sketch:
         """Go on until it `lacks` nothing above this."""
         model, comm = self.model, self.model.comm
         problem = dataclasses.replace(model.problem, stokes_solver="transform")
-        with event("SamplesPrior"), Model(problem, model.box, MPI.COMM_SELF, "pstokes_prior_") as own:
+        with event("SamplesPrior"), Model.create(problem, model.box, MPI.COMM_SELF, "pstokes_prior_") as own:
             with together(comm):
                 products = self._products(own)
             for part, multiply in zip(self.parts, products, strict=True):
@@ -115,19 +114,23 @@ class Sketch:
 
     def _products(self, own: Model) -> list[Callable[[np.ndarray], np.ndarray]]:
         """With each part of K, on this rank alone."""
-        limits, walls = Limits(own, self.fields), own.walls()
-        space, weights = own.flow().velocity, limits.gauss.weights * limits.points.region
+        limits, walls = Constraints(own, self.fields), own.walls()
+        space, weights = own.equations().velocity, limits.gauss.weights * limits.points.region
         symmetric = _over_images(np.minimum, weights, self.axes)
 
-        def multiply(mass: WeightedMass, flow: Flow, tolerance: float, load: np.ndarray) -> np.ndarray:
-            velocity, _, reaction = flow.adjoint(space.analyse(load.reshape(-1, *space.nodes.shape)), None, tolerance)
-            wall = walls.inverse_mass(reaction) / self.wall_ratio if walls and reaction.size else reaction
-            force = space.analyse(mass(space.synthesise(velocity)))
-            return space.synthesise(flow.state(force, wall, tolerance)[0]).ravel()
+        def multiply(mass: WeightedMass, on_walls: bool, tolerance: float, load: np.ndarray) -> np.ndarray:
+            load, equations = space.analyse(load.reshape(-1, *space.nodes.shape)), own.equations()
+            found = (equations.adjoint if on_walls else equations.stokes.solve)(load, None, tolerance)
+            force = space.analyse(mass(space.synthesise(found[0])))
+            if walls and on_walls:
+                return space.synthesise(
+                    equations.state(force, walls.inverse_mass(found[-1]) / self.wall_ratio, tolerance)[0]
+                ).ravel()
+            return space.synthesise(equations.stokes.solve(force, None, tolerance)[0]).ravel()
 
         masses = (WeightedMass.isotropic(limits.gauss, x) for x in (symmetric, np.where(symmetric > 0, 0, weights)))
-        flows = own.flow(), Flow(own.flow().stokes)  # the walls belong to the first part
-        return [partial(multiply, *part) for part in zip(masses, flows, TOLERANCES, strict=True)]
+        # The walls belong to the first part.
+        return [partial(multiply, *part) for part in zip(masses, (True, False), TOLERANCES, strict=True)]
 
 
 def _orthonormal(rows: np.ndarray) -> np.ndarray:

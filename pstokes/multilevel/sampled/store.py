@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 if TYPE_CHECKING:
-    from pstokes.control.misfit import PointTerm
+    from pstokes.control.norms import PointNorm
     from pstokes.multilevel.sampled.bending import Responses
     from pstokes.multilevel.sampled.prior import Prior
     from pstokes.multilevel.sampled.region import RegionBasis
@@ -22,6 +22,6 @@ class Store:
     """`priors` serve every frame. A Gram matrix, which is on rank 0, and a region's basis go with their samples."""
 
     priors: dict[tuple[Window, Physics], Prior] = field(default_factory=dict)
-    grams: WeakKeyDictionary[PointTerm, tuple[Flows, np.ndarray | None]] = field(default_factory=WeakKeyDictionary)
-    regions: WeakKeyDictionary[PointTerm, RegionBasis] = field(default_factory=WeakKeyDictionary)
-    responses: WeakKeyDictionary[PointTerm, Responses] = field(default_factory=WeakKeyDictionary)
+    grams: WeakKeyDictionary[PointNorm, tuple[Flows, np.ndarray | None]] = field(default_factory=WeakKeyDictionary)
+    regions: WeakKeyDictionary[PointNorm, RegionBasis] = field(default_factory=WeakKeyDictionary)
+    responses: WeakKeyDictionary[PointNorm, Responses] = field(default_factory=WeakKeyDictionary)

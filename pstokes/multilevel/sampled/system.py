@@ -11,7 +11,6 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from pstokes.control.misfit import PointTerm
 from pstokes.control.objective import Objective
 from pstokes.fem.shell import Context, event
 from pstokes.multilevel.sampled.inverse import WindowInverse
@@ -27,10 +26,9 @@ class SampleSystem(Context):
     """
 
     def __init__(self, objective: Objective, beta: float, store: Store, extent: Extent | None, rough: bool) -> None:
-        model, term = objective.model, objective.misfit.velocity
-        assert isinstance(term, PointTerm)
-        self.objective, self.term, self.flow, self.controls = objective, term, model.flow(), model.controls(beta)
-        size, ratio = Size(objective, extent), self.controls.beta_wall / beta
+        model, term = objective.model, objective.sample_norm
+        self.objective, self.term, self.flow, self.controls = objective, term, model.equations(), model.controls(beta)
+        size, ratio = Size(objective, extent), model.problem.wall_beta(model.box, beta) / beta
         self.inverse: RegionInverse | WindowInverse
         if objective.given.fields.control_region:
             if term not in store.regions or not store.regions[term].serves(ratio):
@@ -45,19 +43,22 @@ class SampleSystem(Context):
         )
         self.size = self.count + self.controls.size
         self.accuracy: float | None = None
-        self.force_mass = objective.limits and objective.limits.region_mass()
+        self.linearise(None)
 
-    def linearise(self, control: np.ndarray) -> None:
-        """Let the force act only where no limit holds this control's."""
-        limits = self.objective.limits
-        assert limits is not None
-        self.force_mass = limits.mass(limits.values(self.controls.split(control)[0]), self.controls.beta)
+    def linearise(self, control: np.ndarray | None) -> None:
+        """Let the force act only where no constraint is active for this control; with None, in all its region."""
+        constraints = self.objective.constraints
+        mass = (
+            None
+            if constraints is None
+            else constraints.mass(None if control is None else self.controls.split(control)[0], self.controls.beta)
+        )
+        self.controls = self.controls.with_force_mass(mass)
 
     def right(self, velocities: np.ndarray | None = None) -> np.ndarray:
         """The right-hand side for these velocities, or for what the control has to explain of the samples."""
         if velocities is None:
-            velocities, given = self.objective.velocity_target, self.objective.given.uncontrolled
-            assert velocities is not None
+            velocities, given = self.objective.sample_term.velocities, self.objective.given.uncontrolled
             velocities = velocities - self.term.evaluate(given[0]) if given else velocities
         return np.concatenate([(self.roots * velocities).ravel(), np.zeros(self.controls.size)])
 
@@ -73,32 +74,28 @@ class SampleSystem(Context):
         self.multiply(vector, product)
         return vector, right - product
 
-    def residual(self, vector: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+    def fresh_residual(self, vector: np.ndarray, velocity: np.ndarray) -> np.ndarray:
         """A vector's, taken afresh from the whole flow of its control. Its square is a bound on the error's e·Ĥe."""
-        assert self.objective.velocity_target is not None
-        residual = self.right(self.objective.velocity_target - self.term.evaluate(velocity))
+        residual = self.right(self.objective.sample_term.velocities - self.term.evaluate(velocity))
         residual[: self.count] -= vector[: self.count]
         return residual
 
     def slope(self, vector: np.ndarray, step: np.ndarray, residual: np.ndarray) -> Callable[[float], float]:
-        """Under limits, minus the product of a step with the residual at each length along it. It needs no solve."""
-        controls, limits, change = self.controls, self.objective.limits, step[: self.count]
-        assert limits is not None
+        """Minus the product of a step with the residual at each length along it. It needs no solve."""
+        controls, constraints, change = self.controls, self.objective.constraints, step[: self.count]
+        assert constraints is not None
         beta, (force, wall) = controls.beta, controls.split(step[self.count :])
-        values, moved = limits.values(controls.split(vector[self.count :])[0]), limits.values(force)
-        start = -controls.dot(step, residual) - beta * limits.work(values, moved, 0, beta)
-        rise = controls.dot(change, change) + beta * controls.dot(wall, controls.wall_mass(wall))
-        return lambda t: start + t * rise + beta * limits.work(values, moved, t, beta)
-
-    def load(self, force: np.ndarray) -> np.ndarray:
-        """That of a change of the control's first block."""
-        space = self.controls.space
-        return space.analyse(self.force_mass(space.synthesise(force))) if self.force_mass else space.mass(force)
+        work, start = (
+            constraints.work_along(controls.split(vector[self.count :])[0], force, beta),
+            -controls.dot(step, residual),
+        )
+        rise = controls.dot(change, change) + beta * controls.dot(wall, controls.other_mass(wall))
+        return lambda t: start + t * rise + beta * work(t)
 
     def velocities(self, change: np.ndarray) -> np.ndarray:
         """Those of a change of the control."""
         force, wall = self.controls.split(change)
-        return self.observe(self.load(force), wall)
+        return self.observe(self.controls.force_load(force), wall)
 
     def observe(self, load: np.ndarray, wall: np.ndarray | None = None) -> np.ndarray:
         """The velocities of the flow of a load, and of a velocity of the walls."""
@@ -111,6 +108,7 @@ class SampleSystem(Context):
         out[self.count :] = 0
 
     def apply(self, _: PETSc.PC, residual: PETSc.Vec, out: PETSc.Vec) -> None:
+        self.residual = residual.array_r  # a view, which is valid only during the solve
         out.array[: self.count] = self.inverse(residual.array_r[: self.count].reshape(self.shape)).ravel()
         self._complete(out.array)
 
@@ -125,4 +123,4 @@ class SampleSystem(Context):
             strengths = self.roots * vector[: self.count].reshape(self.shape)
             load = self.controls.space.analyse(self.term.observation.load(strengths))
             adjoint = self.flow.adjoint(load, None, self.accuracy)
-        vector[self.count :] = self.objective.gradient_of(adjoint, self.controls) / self.controls.beta
+        vector[self.count :] = self.objective.hessian(self.controls.beta).as_control(adjoint) / self.controls.beta

@@ -1,4 +1,4 @@
-"""The limited force at a point: f = prox(v), for the force v = −w/β that there would be with no limits.
+"""The proximal map at a point: f = prox(v), for the force v = −w/β that there would be with no constraints.
 
 prox(v) is clip(θv), for the largest θ ≤ 1 such that |f|(1 − θ) ≥ aθ and |f| ≤ F, where a = α/β. Arrays have the
 component as their first index.
@@ -15,22 +15,22 @@ BISECTIONS = 26  # a secant step then doubles the digits
 
 
 @dataclass(frozen=True)
-class Law:
-    """`bounds` holds the lower and the upper ones, which broadcast to the points. `threshold` is a, and `most` is F."""
+class ProximalMap:
+    """`bounds` holds the lower and the upper ones at the points. `threshold` is a, and `maximum` is F."""
 
     bounds: tuple[np.ndarray, np.ndarray] | None
     threshold: float = 0.0
-    most: float = math.inf
+    maximum: float = math.inf
 
     @property
     def radial(self) -> bool:
         """Whether the force's length matters, which couples its components."""
-        return self.threshold > 0 or self.most < math.inf
+        return self.threshold > 0 or self.maximum < math.inf
 
     def force(self, v: np.ndarray) -> np.ndarray:
         return self._clip(self._shrinkage(v) * v if self.radial else v)
 
-    def slope(self, v: np.ndarray) -> dict[tuple[int, int], np.ndarray]:
+    def derivative(self, v: np.ndarray) -> dict[tuple[int, int], np.ndarray]:
         """The Jacobian's entries for i ≤ j: θ(I + k ffᵀ) on the components that are not clipped."""
         if not self.radial:
             return {(c, c): free for c, free in enumerate(self._free(v))}
@@ -45,7 +45,7 @@ class Law:
             for j in range(i, len(v))
         }
 
-    def binds(self, v: np.ndarray) -> np.ndarray:
+    def active(self, v: np.ndarray) -> np.ndarray:
         """Where a bound, the largest force or the threshold holds the force."""
         if not self.radial:
             return ~self._free(v).all(axis=0)
@@ -54,7 +54,7 @@ class Law:
         return ~self._free(scaled).all(axis=0) | self._capped(length) | ((length == 0) & (self.threshold > 0))
 
     def _capped(self, length: np.ndarray) -> np.ndarray:
-        return length >= self.most * (1 - 1e-9)
+        return length >= self.maximum * (1 - 1e-9)
 
     def _clip(self, v: np.ndarray) -> np.ndarray:
         return v if self.bounds is None else np.minimum(np.maximum(v, self.bounds[0]), self.bounds[1])
@@ -68,12 +68,14 @@ class Law:
     def _shrinkage(self, v: np.ndarray) -> np.ndarray:
         """θ. It has a closed form wherever that leaves the force within its bounds."""
         length = _length(v)
-        most = self.most * (1 - 4e-16)  # so that rounding cannot carry the force past it
-        theta = np.where(length > 0, _ratio(np.clip(length - self.threshold, 0, most), length), self.threshold == 0)
+        maximum = self.maximum * (1 - 4e-16)  # so that rounding cannot carry the force past it
+        theta = np.where(length > 0, _ratio(np.clip(length - self.threshold, 0, maximum), length), self.threshold == 0)
         if self.bounds is not None:
             outside = (self._clip(theta * v) != theta * v).any(axis=0)
             lower, upper = (np.broadcast_to(bound, v.shape)[:, outside] for bound in self.bounds)
-            theta[outside] = Law((lower, upper), self.threshold, self.most * (1 - 1e-14))._search(v[:, outside])
+            theta[outside] = ProximalMap((lower, upper), self.threshold, self.maximum * (1 - 1e-14))._search(
+                v[:, outside]
+            )
         return theta
 
     def _search(self, v: np.ndarray) -> np.ndarray:
@@ -89,8 +91,8 @@ class Law:
         """Not negative up to the θ that is sought, and negative beyond."""
         length = _length(self._clip(theta * v))
         if self.threshold == 0:
-            return self.most - length
-        return np.minimum(self.most - length, length * (1 - theta) - self.threshold * theta)
+            return self.maximum - length
+        return np.minimum(self.maximum - length, length * (1 - theta) - self.threshold * theta)
 
 
 def _length(vectors: np.ndarray) -> np.ndarray:

@@ -1,12 +1,12 @@
-"""The terms γ/2 ‖x − target‖² of the cost. Each has a symmetric weight Q, from functions to dual vectors.
+"""The norms in which misfits are measured. Each is a symmetric matrix Q, from functions to dual vectors.
 
-Every method is collective.
+In time a norm sums over the stages, and weights at the Gauss points may have a first index of stages. Every method is
+collective.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -21,105 +21,103 @@ from pstokes.fem.weighted import WeightedMass
 from pstokes.runtime.parallel import Owner
 
 
-class Term(Owner):
-    """The L2 norm, unless a subclass has another. Its target is a function."""
+class Norm(Owner):
+    """The L2 norm, unless a subclass has another. A target is a function, and None stands for the function 0."""
 
     def __init__(self, space: Space) -> None:
         self.space = space
-        self._coarser: Term | None = None
+        self._others: dict[Space, Norm] = {}
 
-    def weigh(self, function: np.ndarray) -> np.ndarray:
+    def apply(self, function: np.ndarray) -> np.ndarray:
         """Qx. It may be the array that was given."""
         return self.space.mass(function)
 
-    def pull(self, function: np.ndarray | None, target: np.ndarray) -> np.ndarray:
-        """Q(x − target), as a new array. None stands for x = 0."""
-        return self.weigh(-target if function is None else function - target)
+    def gradient(self, function: np.ndarray | None, target: np.ndarray) -> np.ndarray:
+        """Q(x − target), as a new array."""
+        return self.apply(-target if function is None else function - target)
 
     def distance(self, function: np.ndarray | None, target: np.ndarray) -> float:
         difference = target if function is None else function - target
-        return math.sqrt(max(self.space.dot(difference, self.weigh(difference)), 0))
+        return math.sqrt(max(self.space.dot(difference, self.apply(difference)), 0))
 
-    def coarser(self, space: Space) -> Term:
-        """The same term in the next coarser space. It is made once."""
-        if self._coarser is None:
-            self._coarser = self.keep(self._in(space))
-        return self._coarser
+    def on(self, space: Space) -> Norm:
+        """The same on a coarser grid, or its mean over time in a steady space. It is made once."""
+        if space is not self.space and space not in self._others:
+            self._others[space] = self.keep(self._on(space))
+        return self._others.get(space, self)
 
     def gathered(self) -> sparse.spmatrix | None:
-        """Q for nodal values, whole on rank 0: by component, and then with x fastest."""
+        """Q for nodal values, whole on rank 0: by stage, by component, and then with x fastest."""
         space = self.space
         if space.grid.comm.rank > 0:
             return None
-        return sparse.block_diag([lines.product(space.grid.mass(space.degree))] * space.components)
+        return sparse.block_diag([lines.product(space.grid.mass(space.degree))] * (space.components * space.steps))
 
-    def _in(self, space: Space) -> Term:
-        return type(self)(space)
+    def _on(self, space: Space) -> Norm:
+        return Norm(space)
 
 
-class CornerTerm(Term):
+class CornerNorm(Norm):
     """‖p − p(corner)‖² over a `volume` of fluid, which for a mean of zero is `plain`'s ‖p‖² + volume·p(corner)²."""
 
-    def __init__(self, plain: Term, volume: float) -> None:
+    def __init__(self, plain: Norm, volume: float) -> None:
         super().__init__(space := plain.space)
         self.plain, self.volume = plain, volume
         load = np.zeros((1, *space.nodes.shape))
         load.flat[:1] = space.grid.comm.rank == 0
-        self.corner = space.analyse(load)
+        self.corner = space.steady.analyse(load)
 
-    def weigh(self, function: np.ndarray) -> np.ndarray:
-        value = self.space.dot(function, self.corner)
-        return self.plain.weigh(function) + self.volume * value * self.corner
+    def apply(self, function: np.ndarray) -> np.ndarray:
+        values = self.space.grid.ranks.sum(self.space.by_stage(function) @ self.corner)
+        return self.plain.apply(function) + np.outer(self.volume * values, self.corner).ravel()
 
     def gathered(self) -> sparse.spmatrix | None:
         """That of the mean gauge."""
         return self.plain.gathered()
 
-    def _in(self, space: Space) -> Term:
-        return CornerTerm(self.plain.coarser(space), self.volume)
+    def _on(self, space: Space) -> Norm:
+        return CornerNorm(self.plain.on(space), self.volume)
 
 
-class WeightedTerm(Term):
+class WeightedNorm(Norm):
     """∫ω|u|²."""
 
     def __init__(self, space: Space, mass: WeightedMass) -> None:
         super().__init__(space)
         self.mass = mass
 
-    def weigh(self, function: np.ndarray) -> np.ndarray:
+    def apply(self, function: np.ndarray) -> np.ndarray:
         return self.space.analyse(self.mass(self.space.synthesise(function)))
 
     def gathered(self) -> sparse.spmatrix | None:
-        return self.mass.gathered()
+        return self.mass.gathered(self.space.steps)
 
-    def _in(self, space: Space) -> Term:
-        return WeightedTerm(space, self.mass.coarsened(Gauss(space.grid, EXACT_POINTS)))
+    def _on(self, space: Space) -> Norm:
+        mass = self.mass.mean() if space.steady is space else self.mass
+        return type(self)(space, mass.coarsened(Gauss(space.grid, EXACT_POINTS)))
 
 
-class FluidPressureTerm(Term):
+class FluidPressureNorm(WeightedNorm):
     """∫p² over the fluid. `mass` is that of the velocity's components, among whose functions the pressure's are."""
 
     def __init__(self, space: Space, mass: WeightedMass) -> None:
-        super().__init__(space)
-        self.mass, self.weights = mass, mass.entries[0, 0]
+        super().__init__(space, mass)
         gauss, factors = mass.gauss, mass.gauss.sampling(1)
         self.evaluate = Kronecker(factors, space.nodes, gauss.layout)
         self.load = Kronecker([factor.T for factor in factors], gauss.layout, space.nodes)
 
-    def weigh(self, function: np.ndarray) -> np.ndarray:
-        return self.space.analyse(self.load(self.weights * self.evaluate(self.space.synthesise(function))))
+    def apply(self, function: np.ndarray) -> np.ndarray:
+        return self.space.analyse(self.load(self.mass.entries[0, 0] * self.evaluate(self.space.synthesise(function))))
 
     def gathered(self) -> sparse.spmatrix | None:
         if (mass := self.mass.gathered()) is None:
             return None
         embedding = lines.product([line.interpolation(1) for line in self.space.grid.lines])
-        return embedding.T @ mass.tocsr()[: embedding.shape[0], : embedding.shape[0]] @ embedding
-
-    def _in(self, space: Space) -> Term:
-        return FluidPressureTerm(space, self.mass.coarsened(Gauss(space.grid, EXACT_POINTS)))
+        stage = embedding.T @ mass.tocsr()[: embedding.shape[0], : embedding.shape[0]] @ embedding
+        return sparse.block_diag([stage] * self.space.steps)
 
 
-class PointTerm(Term):
+class PointNorm(Norm):
     """(|Ω|/N) Σ ωᵢ|u(xᵢ)|² over the points of all ranks. Its target is this rank's samples, as (component, point)."""
 
     def __init__(self, space: Space, points: np.ndarray, importance: np.ndarray) -> None:
@@ -140,52 +138,22 @@ class PointTerm(Term):
         """A velocity at this rank's points."""
         return self.observation.evaluate(self.space.synthesise(function))
 
-    def weigh(self, function: np.ndarray) -> np.ndarray:
+    def apply(self, function: np.ndarray) -> np.ndarray:
         return self.space.analyse(self.observation.gram(self.space.synthesise(function)))
 
-    def pull(self, function: np.ndarray | None, target: np.ndarray) -> np.ndarray:
+    def gradient(self, function: np.ndarray | None, target: np.ndarray) -> np.ndarray:
         return self.space.analyse(self.observation.load(self.weights * self._difference(function, target)))
 
     def distance(self, function: np.ndarray | None, target: np.ndarray) -> float:
         difference = self._difference(function, target)
         return math.sqrt(self.space.dot(difference, self.weights * difference))
 
-    def load(self, velocities: np.ndarray) -> np.ndarray:
-        """The dual vector of a target."""
-        return self.pull(None, -velocities)
-
-    def per_component(self, distance: float) -> float:
-        """A distance as the root mean square of one velocity component, like the noise."""
-        return distance / math.sqrt(self.space.grid.box.volume * self.space.grid.dim)
-
     def gathered(self) -> sparse.spmatrix | None:
         gram = self.observation.gathered_gram()
         return None if gram is None else sparse.block_diag([gram] * self.space.components)
 
-    def _in(self, space: Space) -> Term:
-        return PointTerm(space, self.points, self.importance)
+    def _on(self, space: Space) -> Norm:
+        return PointNorm(space, self.points, self.importance)
 
     def _difference(self, function: np.ndarray | None, target: np.ndarray) -> np.ndarray:
         return -target if function is None else self.evaluate(function) - target
-
-
-@dataclass
-class Misfit:
-    """Both terms on one level."""
-
-    gamma_u: float
-    velocity: Term
-    gamma_p: float
-    pressure: Term
-
-    def weigh(self, velocity: np.ndarray, pressure: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """The adjoint's load and source for a state."""
-        load = self.velocity.weigh(velocity) if self.gamma_u else np.zeros(len(velocity))
-        source = self.gamma_p * self.pressure.weigh(pressure) if self.gamma_p else None
-        return load if self.gamma_u == 1 else self.gamma_u * load, source
-
-    def coarser(self, velocity: Space, pressure: Space, same_gauge: bool = False) -> Misfit:
-        """On the next level, with the mean gauge, since no coarse grid has the fine one's pressure at a corner."""
-        term = self.pressure.plain if isinstance(self.pressure, CornerTerm) and not same_gauge else self.pressure
-        term = term.coarser(pressure) if self.gamma_p else Term(pressure)
-        return Misfit(self.gamma_u, self.velocity.coarser(velocity), self.gamma_p, term)

@@ -1,0 +1,197 @@
+"""Newton's steps on the Navier–Stokes equations alone, steady or for one time step.
+
+With S the Stokes solve and u₀ the Stokes flow of all that is given, the equation is u − u₀ + ρS c(u, u) = 0.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from pstokes.control.model import Model
+from pstokes.control.objective import State
+from pstokes.multilevel.configuration import Configuration
+from pstokes.multilevel.oseen import Oseen
+from pstokes.optimise.formulation import Formulation, Step, Stop, newton_iterates
+from pstokes.optimise.gmres import MOST_INNER, Map, StepSolver, gmres
+from pstokes.optimise.loop import Method
+from pstokes.optimise.outcome import Change, Guess
+from pstokes.optimise.progress import Task
+from pstokes.problem.schedule import History
+from pstokes.runtime.parallel import Owner
+
+TIGHTER = 1e-2  # than the tolerance: the check measures the forces, whose errors are rougher than the velocity's
+FORCING = 0.05  # the most that GMRES's error may be of its step
+HALVINGS, MOST_STEPS = 6, 30  # of a step that does not lower the residual; and of Newton's steps in one time step
+
+
+class Point(NamedTuple):
+    """`defect` is the equation's left side, as a function, and `residual` its size over the velocity's."""
+
+    velocity: np.ndarray
+    nodal: np.ndarray
+    defect: np.ndarray
+    residual: float
+
+
+class NavierStokes:
+    """For a steady model. GMRES has no preconditioner but S, which suffices in a time step. All is collective."""
+
+    def __init__(self, model: Model, density: float, stokes_flow: np.ndarray) -> None:
+        self.model, self.density, self.stokes_flow = model, density, stokes_flow
+        self.space, self.convection, self.stokes = model.spaces()[0], model.convection(), model.stokes()
+
+    def evaluate(self, velocity: np.ndarray) -> Point:
+        nodal = self.space.synthesise(velocity)
+        defect = velocity - self.stokes_flow + self.stokes.solve(self.density * self.convection.load(nodal))[0]
+        size = self.space.norm(defect)
+        return Point(velocity, nodal, defect, size / (self.space.norm(velocity) or size or 1))
+
+    def derivative(self, nodal: np.ndarray, transposed: bool = False) -> Map:
+        """ρN(u) or its transpose, from a function to a load."""
+        product = partial(self.convection.transposed if transposed else self.convection.derivative, nodal)
+        return lambda x: self.density * product(self.space.synthesise(x))
+
+    def linear_solve(
+        self, point: Point, right: np.ndarray, share: float, stop: Stop, transposed: bool = False
+    ) -> tuple[np.ndarray, int]:
+        """x + ρSN(u)x = right, to a share of its residual; and the iterations."""
+        multiply, goal = self.jacobian(point, share, transposed), share * math.sqrt(self.space.dot(right, right))
+        return gmres(
+            self.model.comm, self.model.prefix, multiply, right, goal, lambda n: n >= 2 * MOST_INNER or stop(n)
+        )[:2]
+
+    def jacobian(self, point: Point, share: float, transposed: bool = False) -> Map:
+        """Its Stokes solves are exact enough for a linear solve to that share."""
+        derivative = self.derivative(point.nodal, transposed)
+        return lambda x: x + self.stokes.solve(derivative(x), None, 1e-2 * share)[0]
+
+    def step(self, point: Point, goal: float, stop: Stop) -> Step | None:
+        share = min(max(min(point.residual, FORCING), 0.1 * goal / point.residual), 0.5)
+        change, inner = self.linear_solve(point, point.defect, share, stop)
+        size = self.space.norm(point.defect)
+        trials = (self.evaluate(point.velocity - 0.5**halving * change) for halving in range(HALVINGS))
+        better = next((x for x in trials if self.space.norm(x.defect) < size or point.residual < 1e-9), None)
+        return Step(lambda _: better, inner) if better else None
+
+    def solve(self, start: np.ndarray, goal: float) -> tuple[Point, bool]:
+        """The solution, or as near as Newton's method gets; and whether that is to the goal."""
+        point, met = self.evaluate(start), False
+        for point, _, met in islice(newton_iterates(self, point, goal, lambda _: False), MOST_STEPS):  # noqa: B007, B020
+            if met:
+                break
+        return point, met
+
+
+class Preconditioned(NavierStokes):
+    """With the factors of a coarse grid's linearised equations, once the Stokes solve alone has proved slow."""
+
+    def __init__(self, model: Model, density: float, stokes_flow: np.ndarray, solver: StepSolver) -> None:
+        super().__init__(model, density, stokes_flow)
+        self.solver = solver
+
+    def linear_solve(
+        self, point: Point, right: np.ndarray, share: float, stop: Stop, transposed: bool = False
+    ) -> tuple[np.ndarray, int]:
+        before = self.solver.iterations
+        self.solver.prepare(partial(_Inverse, self, point, transposed), reuse=not transposed)
+        found = self.solver.solve(self.jacobian(point, share, transposed), right, lambda _: 1.0, lambda _: share, stop)
+        return found, self.solver.iterations - before
+
+
+class _Inverse(Owner):
+    """(I + ρSN)⁻¹ = I − ρ(S⁻¹ + ρN)⁻¹N, with a coarse grid's solve."""
+
+    def __init__(self, flow: NavierStokes, point: Point, transposed: bool, configuration: Configuration) -> None:
+        self.oseen = self.keep(Oseen(flow.model, flow.density, point.velocity, configuration.levels - 1))
+        self.derivative, self.transposed = flow.derivative(point.nodal, transposed), transposed
+
+    def apply(self, vector: np.ndarray) -> np.ndarray:
+        return vector - self.oseen.solve(self.derivative(vector), self.transposed)
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        self.oseen.view(viewer)
+
+
+class SteadyFlow(Formulation[Point]):
+    """With nothing to control. The adjoint of any target takes one linear solve, once the flow is known."""
+
+    def __init__(self, method: Method) -> None:
+        super().__init__(method)
+        given, self.solver = self.objective.given.uncontrolled, self.keep(StepSolver(method))
+        stokes_flow = given.velocity if given else np.zeros(self.controls.size)
+        self.flow = Preconditioned(
+            self.model, self.model.problem.density * self.task.convection, stokes_flow, self.solver
+        )
+
+    def start(self, guess: Guess, near: bool) -> Point:
+        return self.flow.evaluate(self.flow.stokes_flow if guess.velocity is None else guess.velocity)
+
+    def step(self, point: Point, goal: float, stop: Stop) -> Step | None:
+        return self.flow.step(point, TIGHTER * goal, stop)
+
+    def state(self, point: Point, met: bool) -> State | Callable[[], Guess]:
+        guess = Guess(np.zeros(self.controls.size), self.beta, point.velocity)
+        if not (met and self.objective.terms) or self.task.accuracy:
+            return self.task.evaluate(guess) if met else lambda: guess
+        plain = self.task.evaluate(guess).adjoint_velocity
+        adjoint = self.flow.linear_solve(point, plain, TIGHTER * self.task.rtol, lambda _: False, transposed=True)[0]
+        return self.task.evaluate(guess._replace(control=adjoint / -self.beta))
+
+    def sensitivity(self, point: Point, change: np.ndarray, tolerance: float, load: np.ndarray | None) -> Change:
+        """Samples move nothing, but a load does."""
+        load = np.zeros(self.controls.size) if load is None else load
+        moved = self.flow.linear_solve(point, self.flow.stokes.solve(load)[0], tolerance, lambda _: False)[0]
+        return Change(0 * moved, *self.flow.stokes.solve(load - self.flow.derivative(point.nodal)(moved)))
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        (self.solver.inverse or self.flow.stokes).view(viewer)
+
+
+def sweep_flow(task: Task, control: np.ndarray, known: np.ndarray | None = None) -> Iterator[Guess]:
+    """The Navier–Stokes flow of a control in time, after each step. `known` is an earlier sweep's. Collective."""
+    objective, model, (force, others) = (
+        task.objective,
+        task.objective.model,
+        task.objective.model.controls(task.beta).split(control),
+    )
+    velocity = objective.flow_of(objective.load(force, task.beta)[0], others).velocity
+    u, earlier = (None if x is None else model.spaces()[0].by_stage(x) for x in (velocity, known))
+    assert u is not None
+    for n, flow in _time_steps(task, u, backwards=False):
+        starts = [flow.stokes_flow if n < 2 else 2 * u[n - 1] - u[n - 2], *([] if earlier is None else [earlier[n]])]
+        start = min(starts, key=lambda x: flow.evaluate(x).residual) if earlier is not None else starts[0]
+        u[n] = flow.solve(start, 1e-3 * task.rtol)[0].velocity
+        yield Guess(control, task.beta, velocity)
+
+
+def sweep_adjoint(task: Task, guess: Guess) -> Guess:
+    """For a flow with nothing to control: the same, with the v = −w/β of its adjoint. Collective."""
+    if not task.objective.terms or guess.velocity is None:
+        return guess
+    adjoint, space = task.evaluate(guess).adjoint_velocity, task.objective.model.spaces()[0]
+    w, u = space.by_stage(adjoint), space.by_stage(guess.velocity)
+    for n, flow in _time_steps(task, w, backwards=True):
+        point = Point(u[n], flow.space.synthesise(u[n]), u[n], 0)
+        w[n] = flow.linear_solve(point, flow.stokes_flow, 1e-3 * task.rtol, lambda _: False, transposed=True)[0]
+    return guess._replace(control=adjoint / -task.beta)
+
+
+def _time_steps(task: Task, stages: np.ndarray, backwards: bool) -> Iterator[tuple[int, NavierStokes]]:
+    """Each step's equations. `stages` starts as the Stokes flow, and the caller puts each solution in its place."""
+    model, schedule = task.objective.model, task.objective.model.problem.schedule
+    assert schedule is not None
+    history, density = History(schedule, backwards), model.problem.density
+    steps = [model.instant.with_drag(density * schedule.weight(n)) for n in (0, 1)]
+    for count, n in enumerate(history.order):
+        task.watcher.stepped(count, schedule.steps, schedule.times[n])
+        step, plain = steps[n > 0], stages[n].copy()
+        past = step.stokes().solve(density * step.spaces()[0].mass(history.past))[0] if count else 0
+        yield n, NavierStokes(step, density * task.convection, plain + past)
+        history.record(n, stages[n] - plain)

@@ -1,0 +1,60 @@
+"""Time stepping. With the rate aₙuₙ − pastₙ of `History`, a step is a steady solve with ρaₙ more drag:
+
+    uₙ = state(loadₙ + ρM pastₙ, bₙ).
+
+The adjoint sweep is the transpose of these steps, from the last to the first.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pstokes.control.equations import Adjoint, Equations, Flow
+from pstokes.fem.shell import event
+from pstokes.fem.spaces import Space
+from pstokes.problem.schedule import History, Schedule
+from pstokes.stokes import Stokes
+
+
+class SteppedEquations(Equations):
+    """`with_drag` gives the steady equations with so much more drag."""
+
+    def __init__(
+        self, spaces: tuple[Space, Space], schedule: Schedule, density: float, with_drag: Callable[[float], Equations]
+    ) -> None:
+        super().__init__(*spaces)
+        self.schedule, self.density = schedule, density
+        self._steps = [with_drag(density * schedule.weight(n)) for n in (0, 1)]
+
+    @property
+    def stokes(self) -> Stokes:
+        return self.step(self.schedule.steps - 1).stokes
+
+    def step(self, n: int) -> Equations:
+        return self._steps[n > 0]
+
+    def with_past(self, load: np.ndarray, history: History) -> np.ndarray:
+        """A stage's load, with that of the stages before it."""
+        return load + self.density * self.velocity.steady.mass(history.past) if np.ndim(history.past) else load
+
+    def state(self, load: np.ndarray, wall: np.ndarray, tolerance: float | None = None) -> Flow:
+        flow, history = Flow(np.empty(self.velocity.size), np.empty(self.pressure.size)), History(self.schedule)
+        u, p, loads, walls = map(self.velocity.by_stage, (*flow, load, wall))
+        with event("Sweep"):
+            for n in history.order:
+                u[n], p[n] = self.step(n).state(self.with_past(loads[n], history), walls[n], tolerance)
+                history.record(n, u[n])
+        return flow
+
+    def adjoint(self, load: np.ndarray, source: np.ndarray | None, tolerance: float | None = None) -> Adjoint:
+        fields, history = (np.empty(self.velocity.size), np.empty(self.pressure.size)), History(self.schedule, True)
+        (w, q, loads), reactions = map(self.velocity.by_stage, (*fields, load)), []
+        with event("Sweep"):
+            for n in history.order:
+                own = None if source is None else self.pressure.by_stage(source)[n]
+                w[n], q[n], reaction = self.step(n).adjoint(self.with_past(loads[n], history), own, tolerance)
+                reactions.append(reaction)
+                history.record(n, w[n])
+        return Adjoint(*fields, np.concatenate(reactions[::-1]))
