@@ -92,7 +92,7 @@ class Schedule:
         import numpy as np
         from scipy import sparse
 
-        left = sparse.identity(self.steps) + self.carry * sparse.eye(self.steps, k=-1)
+        left = sparse.csr_matrix(sparse.identity(self.steps) + self.carry * sparse.eye(self.steps, k=-1))
         left.eliminate_zeros()
         if self.periodic:
             return left, sparse.csr_matrix(self.rate(np.eye(self.steps)))

@@ -59,6 +59,7 @@ class Owner:
 
     def __init_subclass__(cls) -> None:
         """An owner that fails half built has no owner of its own yet, so it cleans up itself."""
+        super().__init_subclass__()
         build: Any = cls.__init__
 
         @wraps(build)

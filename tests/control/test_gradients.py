@@ -7,7 +7,7 @@ import pytest
 from distributed import SHAPES
 from launch import on_ranks
 from mpi4py import MPI
-from pstokes.control.inertia import Inertia
+from pstokes.control.conditions import Conditions
 
 from pstokes import Problem
 from pstokes.api.case import Case
@@ -28,7 +28,7 @@ def objective_of(dim, **keywords):
 def random_control(controls, seed, blocks=(1, 1)):
     rng = np.random.default_rng([seed, MPI.COMM_WORLD.rank])
     force, wall = controls.split(rng.standard_normal(controls.size))
-    return controls.join(blocks[0] * force, blocks[1] * controls.walls.inverse_mass(wall))
+    return controls.join(blocks[0] * force, blocks[1] * controls.others[0][0].inverse_mass(wall))
 
 
 def check_order_two(cost_at, slope):
@@ -52,13 +52,13 @@ def check_walls(dim):
 def check_inertia(dim):
     """Along the Stokes force, for which the flow and the force need no nonlinear solve."""
     with objective_of(dim, density=5) as objective:
-        system = Inertia(objective, BETA)
+        system = Conditions(objective, BETA)
         controls, space = system.controls, system.space
 
         def point(unknowns):
             stokes_force, wall = controls.split(unknowns)
-            velocity = space.synthesise(system.flow_of(space.mass(stokes_force), wall)[0])
-            return system.evaluate(stokes_force, controls.join(stokes_force + system.force_of(velocity), wall))
+            velocity = space.synthesise(objective.flow_of(space.mass(stokes_force), wall)[0])
+            return system.evaluate(stokes_force, controls.join(stokes_force + system.inertial_force(velocity), wall))
 
         start = random_control(controls, 0)
         assert point(start).state.diagnostics["flow_residual"] < 1e-12

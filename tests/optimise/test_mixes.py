@@ -11,7 +11,7 @@ from flows import around, beltrami, lattice, sampled, stokeslets
 from launch import difference, on_ranks
 
 from pstokes import NotConverged, Problem, solve
-from pstokes.multilevel.sampled import plan
+from pstokes.multilevel.coarse import samples as in_samples
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 PROBLEMS = Path(__file__).parent / "problems"
@@ -90,12 +90,12 @@ def check_limited_samples(limits):
 
 @pytest.mark.parametrize("limits", [{"sparsity": 2e-4}, {"max_force": 5, "control_region": "x < 0.6"}])
 def test_samples_under_limits_in_3d_need_no_factors(limits, monkeypatch):
-    monkeypatch.setattr(plan, "SMALL", 0)
+    monkeypatch.setattr(in_samples, "SMALL", 0)
     check_limited_samples(limits)
 
 
 def test_their_error_bars_are_those_of_a_factored_base(monkeypatch):
-    monkeypatch.setattr(plan, "SMALL", 0)
+    monkeypatch.setattr(in_samples, "SMALL", 0)
     monkeypatch.setattr("pstokes.api.fit.TOLERANCE", 1e-8)  # the draws are otherwise solved roughly
     fit = {"domain": (-0.2, 1.2) * 3, "data": sampled(beltrami, lattice(6, 3)), "beta": 1e-3, "noise": 0.01}
     problem = Problem(cells=(5, 4, 4), max_force=5, error_bars=2, **fit)

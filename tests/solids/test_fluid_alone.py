@@ -60,7 +60,7 @@ def test_each_part_of_the_fluid_has_its_own_level():
 def check_symmetry(cells, solid, walls):
     """The adjoint is the state's transpose, through the pressure and the controlled walls too."""
     with model(cells, solid=solid, walls=walls, drag=2) as ours:
-        flow, (velocity, pressure), controls = ours.flow(), ours.spaces(), ours.controls(1.0)
+        flow, (velocity, pressure), controls = ours.equations(), ours.spaces(), ours.controls(1.0)
         load, pull, source = (s.analyse(own(s, random(s, n))) for n, s in enumerate((velocity, velocity, pressure)))
         wall = controls.walls.balance(np.random.default_rng(0).standard_normal(controls.walls.size))
         (u, p), adjoint = flow.state(load, wall), flow.adjoint(pull, source)

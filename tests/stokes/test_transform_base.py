@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from distributed import model, own, random, whole
 from launch import difference, on_ranks
-from pstokes.multilevel.base_transform import TransformBase
+from pstokes.control.hessian import Hessian
+from pstokes.multilevel.coarse import transform
 from reference import Reference
 
 CASES = [
@@ -26,8 +27,9 @@ def check_against_dense(cells, letters, drag, gamma_p, domain=None, beta=1e-5, t
     ) as ours:
         space = ours.spaces()[0]
         residual = random(space, 0)
-        with TransformBase(space, ours.problem, beta, "base_") as base:
-            control = whole(space, space.synthesise(base.solve(space.analyse(own(space, residual)))))
+        load = space.analyse(own(space, residual))
+        with transform.Solver(Hessian(ours, ours.controls(beta), [])) as solver:
+            control = whole(space, space.synthesise((space.inverse_mass(load) - solver.correction(load)) / beta))
     assert difference(control, np.linalg.solve(hessian, residual)) < tolerance, (cells, letters)
 
 
