@@ -59,10 +59,7 @@ def starts(method: Newton, guess: Guess | None, progress: Progress) -> Iterator[
         yield _from_coarser(method, replace(task, accuracy=accuracy, rtol=1e-8), depth)[0], sharp
     else:
         problem, start = model.problem, None
-        idle = (
-            1e-4 * problem.beta_unit(model.box) + 0.03 * problem.gamma_p * min(model.box.sides) ** 2
-        )  # T hardly matters
-        for power in range(math.floor(math.log10(idle / task.beta)), 0, -1):
+        for power in range(math.floor(math.log10(_response(task) / task.beta)), 0, -1):
             easier = replace(task, beta=task.beta * 10**power, accuracy=INEXACT, rtol=1e-8)
             start = _solve(method, easier, start or resumed(easier, None)).guess(problem)
         yield resumed(task, start), False
@@ -112,6 +109,14 @@ def _from_coarser(method: Newton, task: Task, depth: int) -> tuple[Guess, str | 
 def _solve(method: Newton, task: Task, guess: Guess | None = None) -> Outcome:
     with method.create(replace(task, watcher=Quiet(task.watcher))) as optimiser:
         return optimiser.minimise(guess)
+
+
+def _response(task: Task) -> float:
+    """About the norm of T for the force, by one step of the power method. Above this β the problem is easy."""
+    hessian, force = task.objective.hessian(task.beta), task.objective.first_adjoint.velocity
+    space, idle = hessian.controls.space, 0 * task.objective.first_adjoint.reaction
+    response = hessian.misfit(hessian.controls.join(space.mass(force), idle))[: space.size]
+    return space.norm(response) / (space.norm(force) or 1) or task.beta
 
 
 def _nested(model: Model) -> bool:
