@@ -20,6 +20,7 @@ WALL_STYLES: dict[str, dict[str, Any]] = {
     "slip": {"color": "deepskyblue", "linestyle": "-.", "linewidth": 2.5},
     "control": {"color": "darkorange", "linestyle": "--", "linewidth": 2.5},
     "outflow": {"color": "crimson", "linestyle": ":", "linewidth": 2.5},
+    "periodic": {"color": "limegreen", "linestyle": "--", "linewidth": 2.5},
 }
 REGION, LIMIT, DROPPED, HATCH, SOLID = "lime", "cyan", "red", "////", "0.6"
 MOST_BODIES = 6  # whose force is written beside them, or drawn against time
