@@ -19,7 +19,7 @@ def factoring_time(model: Model, level: int, fields: int = 2) -> float:
     across_space = in_face * steps * math.prod(sorted(box.cells)[:-1])
     across_time = in_cell * math.prod(box.cells) if steps > 1 and model.problem.scheme != "periodic" else math.inf
     separator, count = min(across_space, across_time), max(across_space / across_time, 1)
-    return PER_UNKNOWN * in_cell * steps * math.prod(box.cells) + PER_CUBE * count * separator**3
+    return PER_UNKNOWN * in_cell * steps * math.prod(box.cells) + PER_CUBE * min(steps, 4) * count * separator**3
 
 
 def can_factor(model: Model, level: int, fields: int = 2) -> bool:

@@ -16,6 +16,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pstokes.control.conditions import Conditions, Point
+from pstokes.control.equations import Flow
 from pstokes.control.objective import State
 from pstokes.errors import NotConverged
 from pstokes.multilevel.inertial import Inverse, Jacobian
@@ -99,7 +100,7 @@ class Damped(Formulation[Point]):
             control = point.state.control - length * (change + length * correction)[space.size :]
             return self.system.evaluate(point.stokes_force - length * (stokes_force + length * more_force), control)
 
-        return Step(advance, solver.iterations - before, self._dual_slope(jacobian, change, stokes_force))
+        return Step(advance, solver.iterations - before, self._dual_slope(jacobian, change, flow))
 
     def sensitivity(self, point: Point, change: np.ndarray, tolerance: float, load: np.ndarray | None) -> Change:
         known, space = self.jacobian, self.space
@@ -139,18 +140,13 @@ class Damped(Formulation[Point]):
         self.curved, self.wary = self.curved or (excess < 1 and self.size < NEAR), self.wary - 1
         self.lengths.append(1 / max(excess, 1))
 
-    def _dual_slope(
-        self, jacobian: Jacobian, change: np.ndarray, stokes_force: np.ndarray
-    ) -> Callable[[float], float] | None:
-        """For passing the constraints' kinks, as if the flow were linear: (f(v + t·δv) − the f that it needs)·δv."""
-        point, constraints, space, controls = jacobian.point, self.objective.constraints, self.space, self.controls
+    def _dual_slope(self, jacobian: Jacobian, change: np.ndarray, flow: Flow) -> Callable[[float], float] | None:
+        """For passing the constraints' kinks: the slope of the dual of the linearised problem, as in `dual`."""
+        constraints, controls = self.objective.constraints, jacobian.controls
         if constraints is None or constraints.linear:
             return None
-        (inertia, force, others), lag = jacobian.split(change), controls.split(point.gradient)[1] / self.beta
-        work, load = (
-            constraints.work_along(controls.split(point.state.control)[0], -force, self.beta),
-            space.mass(force),
-        )
-        first = space.dot(others - lag, controls.other_mass(lag)) - space.dot(point.defect, load)
-        rise = space.dot(stokes_force + inertia, load)
-        return lambda t: work(t) + (1 - t) * first - t * rise
+        force = jacobian.split(change)[1]
+        work = constraints.work_along(controls.split(jacobian.point.state.control)[0], -force, self.beta)
+        linear = self.space.dot(force, controls.force_load(force))
+        curvature = controls.norm(change[self.space.size :]) ** 2 + self.system.size(flow) ** 2 / self.beta
+        return lambda t: work(t) - t * linear - (1 - t) * curvature

@@ -37,6 +37,7 @@ class Traits:
     sampled: bool
     stepped: bool  # it is in time, and not periodic
     timed: bool
+    velocity_alone: bool  # is tracked, with no weight, and by the force alone
     planar: bool
     small: bool  # the finest grid is quick to factor
     easy: bool  # it only finds a start, on one grid, and is well conditioned
@@ -59,7 +60,8 @@ COARSE_SOLVERS: list[Rule] = [
     ("the flow alone", lambda t: t.convective and t.forward and not t.timed, ("cg", "sparse")),
     ("a well conditioned start", lambda t: t.constrained and t.easy, ("cg", "sparse")),
     ("a small grid in time", lambda t: t.timed and t.small and (t.constrained or t.convective), ("sparse",)),
-    ("time", lambda t: t.timed, ("shifted", "modes", "sparse", "cg")),
+    ("the velocity alone in time", lambda t: t.timed and t.velocity_alone, ("shifted", "sparse", "cg")),
+    ("time", lambda t: t.timed, ("modes", "sparse", "cg")),
     ("samples", lambda t: t.sampled and not (t.constrained and t.planar), ("samples", "sparse", "cg")),
     ("fine detail", lambda t: t.far and not t.convective, ("transform", "shifted", "cg")),
     ("a steady flow", lambda t: not t.convective, ("transform", "sparse", "shifted", "cg")),
@@ -69,7 +71,7 @@ COARSE_SOLVERS: list[Rule] = [
 
 def traits_of(task: Task) -> Traits:
     objective, model, problem = task.objective, task.objective.model, task.objective.model.problem
-    depth, convective = usual_depth(model), problem.convective and task.convection > 0
+    depth, convective = usual_depth(model), task.convective
     far = depth > 0 and distance(problem, model.grids[depth - 1].box, task.beta) > FAR and not problem.levels
     conditioned = problem.largest_response(model.box) <= EASY * task.beta and not (model.walls() or convective)
     return Traits(
@@ -80,6 +82,7 @@ def traits_of(task: Task) -> Traits:
         sampled=objective.samples is not None,
         stepped=problem.schedule is not None and not problem.schedule.periodic,
         timed=problem.time is not None,
+        velocity_alone=not (problem.given("gamma_p", "weight_u") or model.physics.controlled),
         planar=model.box.dim == 2,
         small=depth == 0 and can_factor(model, 0),
         easy=task.accuracy > 0 and conditioned and math.prod(model.box.cells) < 32**2,

@@ -120,7 +120,7 @@ class Dual(Formulation[Point]):
     def _newton_step(self, point: Point, goal: float, stop: Stop) -> Step:
         beta, controls, control = self.beta, self.controls, point.state.control
         linear, level = self.linear or point.relative_step <= SETTLED, self._jacobian(point)
-        size = math.sqrt(max(controls.dot(control, point.load), 0)) or math.inf
+        size = math.sqrt(max(controls.dot(controls.inverse_mass(point.load), point.load), 0)) or math.inf
         gain = max(self.scale / (beta * size), 1)  # what T makes of an error in the control
         maximum = SLOW if len(self.method.configurations) > 1 else MOST_INNER * (1 + 9 * self.linear)
 

@@ -31,7 +31,7 @@ class Newton(Method):
 
     def __init__(self, task: Task, configurations: Sequence[Configuration], create: Create) -> None:
         super().__init__(task, configurations)
-        self.create, self.convective = create, self.model.problem.convective and task.convection > 0
+        self.create, self.convective = create, task.convective
         self.point: Any = None
 
     @cached_property
@@ -53,7 +53,7 @@ class Newton(Method):
         task.watcher.planned()
         tolerance, unit = task.tolerance(scale), 1 if self.convective else scale
         stop = (lambda _: progress.ended()) if self.convective else progress.ended
-        for guess, near in starts(self, start, progress):
+        for guess, near in starts(self, self.create, start, progress):
             points = newton_iterates(self.formulation, self.formulation.start(guess, near), tolerance, stop)
             for self.point, inner, met in islice(points, MOST_STEPS):
                 at = self.formulation.state(self.point, met)

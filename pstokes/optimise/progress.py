@@ -34,6 +34,10 @@ class Task:
     accuracy: float = 0.0
     convection: float = 1.0
 
+    @property
+    def convective(self) -> bool:
+        return self.objective.model.problem.convective and self.convection > 0
+
     def tolerance(self, scale: float) -> float:
         """Both tolerances as a relative one, for residuals of this scale."""
         return max(self.rtol, self.atol / (scale or 1))
@@ -46,7 +50,7 @@ class Task:
     def evaluate(self, guess: Guess) -> State:
         """Collective."""
         with phase("evaluate"):
-            if not (self.objective.model.problem.convective and self.convection):
+            if not self.convective:
                 return self.objective.evaluate(guess.control, self.beta)
             from pstokes.control.conditions import Conditions
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,12 +15,9 @@ from pstokes.control.model import Model
 from pstokes.multilevel.coarse.sparse import SMALLEST_REFACTORED
 from pstokes.multilevel.distance import known_distance
 from pstokes.multilevel.hierarchy import NEEDLESS
-from pstokes.optimise.loop import Optimiser
+from pstokes.optimise.loop import Method, Optimiser
 from pstokes.optimise.outcome import Guess, Outcome, Quiet
 from pstokes.optimise.progress import Progress, Task
-
-if TYPE_CHECKING:
-    from pstokes.optimise.newton import Newton
 
 Create = Callable[[Task], Optimiser]
 INEXACT, CLOSE = 0.1, 1e-4  # a start's relative error: for Newton's steps on a finer grid, and for chord steps
@@ -41,12 +37,12 @@ def resumed(task: Task, guess: Guess | None) -> Guess:
     return Guess(control, task.beta, guess.velocity)
 
 
-def starts(method: Newton, guess: Guess | None, progress: Progress) -> Iterator[tuple[Guess, bool]]:
+def starts(method: Method, create: Create, guess: Guess | None, progress: Progress) -> Iterator[tuple[Guess, bool]]:
     """The most promising first, each with whether it is near the optimum. A convex problem needs only one."""
     task, model, constraints = method.task, method.model, method.objective.constraints
     direct = not constraints or constraints.linear or task.max_it == 0 or method.configuration.coarse == "samples"
-    if method.convective:
-        yield from _with_convection(method, guess, progress)
+    if task.convective:
+        yield from _with_convection(method, create, guess, progress)
     elif not method.objective.first_gradient(task.beta) > 0:
         yield resumed(task, None), False
     elif direct or (guess and (guess.beta == task.beta or task.accuracy or not _nested(model))):
@@ -56,16 +52,18 @@ def starts(method: Newton, guess: Guess | None, progress: Progress) -> Iterator[
         depth, accuracy = 1, CLOSE if sharp else min(10 * task.accuracy or INEXACT, INEXACT)
         while _nested(model.coarser(depth)) and known_distance(model, task.beta, depth) <= NEEDLESS:
             depth += 1
-        yield _from_coarser(method, replace(task, accuracy=accuracy, rtol=1e-8), depth)[0], sharp
+        yield _from_coarser(create, replace(task, accuracy=accuracy, rtol=1e-8), depth)[0], sharp
     else:
         problem, start = model.problem, None
         for power in range(math.floor(math.log10(_response(task) / task.beta)), 0, -1):
             easier = replace(task, beta=task.beta * 10**power, accuracy=INEXACT, rtol=1e-8)
-            start = _solve(method, easier, start or resumed(easier, None)).guess(problem)
+            start = _solve(create, easier, start or resumed(easier, None)).guess(problem)
         yield resumed(task, start), False
 
 
-def _with_convection(method: Newton, guess: Guess | None, progress: Progress) -> Iterator[tuple[Guess, bool]]:
+def _with_convection(
+    method: Method, create: Create, guess: Guess | None, progress: Progress
+) -> Iterator[tuple[Guess, bool]]:
     task, model = method.task, method.model
     if guess is not None:
         yield resumed(task, guess), guess.velocity is not None
@@ -73,11 +71,11 @@ def _with_convection(method: Newton, guess: Guess | None, progress: Progress) ->
         return
     inexact = replace(task, accuracy=CONVECTIVE_RTOL, rtol=CONVECTIVE_RTOL)
     if _nested(model):
-        start, failure = _from_coarser(method, inexact, 1)
+        start, failure = _from_coarser(create, inexact, 1)
         yield from [] if failure else [(start, True)]
     stokes = rest = resumed(task, None)
     if not model.problem.forward:
-        stokes = Guess(_solve(method, replace(inexact, convection=0, rtol=1e-4, max_it=500)).state.control, task.beta)
+        stokes = Guess(_solve(create, replace(inexact, convection=0, rtol=1e-4, max_it=500)).state.control, task.beta)
     for start in (rest,) if stokes is rest else (stokes, rest):
         if model.problem.schedule and not model.problem.schedule.periodic:
             from pstokes.optimise.flow import sweep_flow
@@ -87,7 +85,7 @@ def _with_convection(method: Newton, guess: Guess | None, progress: Progress) ->
     reached, stride = 0.0, 0.3  # the convection is raised in strides, which shrink where steps fail
     while stride >= LEAST_STRIDE and not progress.ended():
         share = min(reached + stride, 1)
-        found = _solve(method, replace(inexact, convection=share, max_it=STAGE_STEPS), stokes)
+        found = _solve(create, replace(inexact, convection=share, max_it=STAGE_STEPS), stokes)
         if found.failure:
             stride = (share - reached) / 3
         elif share == 1:
@@ -97,17 +95,18 @@ def _with_convection(method: Newton, guess: Guess | None, progress: Progress) ->
             stokes, reached, stride = found.guess(model.problem), share, 1.5 * stride
 
 
-def _from_coarser(method: Newton, task: Task, depth: int) -> tuple[Guess, str | None]:
+def _from_coarser(create: Create, task: Task, depth: int) -> tuple[Guess, str | None]:
     """The optimum so many levels down, on the finest grid; and why it was not reached, if it was not."""
+    model = task.objective.model
     for _ in range(depth):
         task = replace(task, objective=task.objective.coarser)
-    found = _solve(method, task)
-    velocity, control = method.model.prolong_both(found.state.velocity, found.state.control, depth)
-    return Guess(control, task.beta, velocity if method.convective else None), found.failure
+    found = _solve(create, task)
+    velocity, control = model.prolong_both(found.state.velocity, found.state.control, depth)
+    return Guess(control, task.beta, velocity if task.convective else None), found.failure
 
 
-def _solve(method: Newton, task: Task, guess: Guess | None = None) -> Outcome:
-    with method.create(replace(task, watcher=Quiet(task.watcher))) as optimiser:
+def _solve(create: Create, task: Task, guess: Guess | None = None) -> Outcome:
+    with create(replace(task, watcher=Quiet(task.watcher))) as optimiser:
         return optimiser.minimise(guess)
 
 

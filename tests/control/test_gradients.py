@@ -7,10 +7,10 @@ import pytest
 from distributed import SHAPES
 from launch import on_ranks
 from mpi4py import MPI
-from pstokes.control.conditions import Conditions
 
 from pstokes import Problem
 from pstokes.api.case import Case
+from pstokes.control.conditions import Conditions
 from pstokes.problem.settings import Settings
 
 BETA = 1e-2

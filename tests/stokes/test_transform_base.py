@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from distributed import model, own, random, whole
 from launch import difference, on_ranks
+from reference import Reference
+
 from pstokes.control.hessian import Hessian
 from pstokes.multilevel.coarse import transform
-from reference import Reference
 
 CASES = [
     ((6, 4), "ffff", 0, 0),

@@ -23,6 +23,8 @@ SMALLEST_REFACTORED = {2: 16**2, 3: 4**3}
 # Cells in the plane up to which MUMPS's minimum degree halves a first factorisation's time, against dissection.
 # Its solves take a sixth longer, so it is for a level that is factored once and serves few.
 QUICKLY_ORDERED = 56**2
+# In time, pivots of order two chosen beforehand and a low threshold for them halve the flops, and more under constraints.
+IN_TIME = {"mat_mumps_icntl_12": 2, "mat_mumps_icntl_7": 4, "mat_mumps_cntl_1": 1e-4}
 
 
 class Solver(CoarseSolver):
@@ -43,7 +45,11 @@ class Solver(CoarseSolver):
             if flow:
                 self.system = Optimality(flow, model.problem, controls.beta)
                 blocks = self.system.blocks(*terms, mass, convection)
-        self.factors = self.keep(Factors(model, blocks, self.name, {"mat_mumps_icntl_7": 6} if quick else {}))
+        self.factors = self.keep(
+            Factors(
+                model, blocks, self.name, IN_TIME if model.problem.time else {"mat_mumps_icntl_7": 6} if quick else {}
+            )
+        )
 
     @staticmethod
     def levels(objective: Objective, beta: float) -> list[int]:
@@ -56,6 +62,8 @@ class Solver(CoarseSolver):
             good = [n for n in large if distance(problem, model.grids[n - 1].box, beta) <= GOOD_DISTANCE]
             depth = max(depth, *large[:1], *good, 0)
         counts = [level + 1 for level in range(depth, -1, -1) if can_factor(model, level, fields)]
+        if problem.time:  # a grid that is small enough for all stages together is soon too coarse to be of use
+            return [count for count in counts if count <= 2]
         # With a small beta_wall, the coarse grid's error in a solid's surface spoils the preconditioner.
         return counts[-1:] if objective.samples and problem.solid is not None and controlled else counts
 
