@@ -16,7 +16,9 @@ from scipy.sparse.linalg import splu, spsolve
 
 def formula(text, points, t=0.0):
     """An expression's components at points of shape (..., dim), as (component, ...)."""
-    names = dict(zip("xyz", np.moveaxis(points, -1, 0), strict=False), t=t, sin=np.sin, cos=np.cos, inf=np.inf)
+    names = dict(
+        zip("xyz", np.moveaxis(points, -1, 0), strict=False), t=t, sin=np.sin, cos=np.cos, pi=np.pi, inf=np.inf
+    )
     parts = eval(f"({text},)".replace("^", "**"), names)
     return np.array([part + 0.0 * points[..., 0] for part in parts])
 

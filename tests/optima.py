@@ -1,8 +1,16 @@
-"""Optima from serial codes that share nothing with pstokes: the options, then ‖f‖, E_u and J."""
+"""Reference optima: the options, then ‖f‖, E_u and J.
+
+Every value comes from a serial Q2–Q1 code that shares nothing with pstokes, and is not part of this repository. So that
+none has to be taken on trust, `certify` also puts each result that matches them into the optimality conditions of
+`conditions.py`, which shares nothing with either.
+"""
 
 import pytest
+from conditions import Conditions
+from mpi4py import MPI
 
 from pstokes import Problem, solve
+from pstokes.problem.settings import from_python
 
 SWIRL = "-target_u 'y-0.5, 0.5-x'"
 CAVITY = f"{SWIRL} -wall_u '4*x*(1-x)*(y>=1), 0'"
@@ -101,7 +109,7 @@ TIME = [
         (7.57910232, 0.891328177, 0.0337490558),
     ),
     (
-        f"-cells 8 -beta 1e-3 -time 1 -steps 4 -density 1 -viscosity 0.02 {TURN} {LID}",
+        f"-cells 8 -beta 1e-3 -time 1 -steps 4 -density 1 -viscosity 0.02 -scheme midpoint {TURN} {LID}",
         (2.93493196, 0.639616292, 0.0202069332),
     ),
     (
@@ -111,7 +119,20 @@ TIME = [
 ]
 
 
+def certify(options, result):
+    """The tests' own finite elements find that a whole result is a stationary point of these options."""
+    problem = from_python(Problem(), options)[0]
+    keywords = {name: value for name, value in vars(problem).items() if value is not None}
+    keywords |= {
+        name: result[name] for name in ("cells", "domain", "walls", "beta", "scheme") if name in result.attributes
+    }
+    keywords |= dict(zip(("target_u", "target_p"), problem.targets, strict=True))
+    assert max(Conditions(keywords).errors(result)) < 1e-6, options
+
+
 def check_optima(rows):
     for options, values in rows:
         result = solve(Problem(), options=options)
         assert (result.control_norm, result.velocity_error, result.cost) == pytest.approx(values, rel=1e-7), options
+        if MPI.COMM_WORLD.size == 1 and len(result.cells) == 2:  # in 3D its factorisation takes long
+            certify(options, result)

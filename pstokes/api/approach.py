@@ -1,4 +1,4 @@
-"""One way to a result."""
+"""How one result is found: which objective is minimised, and what is derived from its optimum."""
 
 from __future__ import annotations
 
@@ -12,22 +12,15 @@ from pstokes.api.case import Case
 from pstokes.api.contents import Contents
 from pstokes.control.objective import Objective
 from pstokes.optimise.loop import Optimiser
-from pstokes.optimise.outcome import Guess, Outcome, Watcher
+from pstokes.optimise.outcome import Guess, Outcome
 
 if TYPE_CHECKING:
     from pstokes.measured.bodies import Bodies
 
 
-class Reporter(Watcher):
-    """Follows a whole run."""
-
-    def doubt(self, text: str) -> None:
-        """A warning, which is not repeated for other numbers."""
-
-
 @dataclass
 class Approach:
-    """The case's own objective at one β. Samples have ways of their own. Every method is collective.
+    """Minimise the case's own objective at one β. `fit.Fit` extends this for samples. Every method is collective.
 
     `options` are PETSc's for the solve, unless the user gives others.
     """
@@ -37,19 +30,19 @@ class Approach:
     options: Mapping[str, float] = field(default_factory=dict, kw_only=True)
 
     def objective(self) -> Objective:
-        """What to minimise for the case's present frame."""
+        """The objective for the case's present frame."""
         return self.case.objective
 
     def minimise(self, optimiser: Optimiser, guess: Guess | None) -> Outcome:
-        """`optimiser` is for that objective, and `guess` is the run's."""
+        """`optimiser` is for that objective, and `guess` comes from a restart or from the run's last result."""
         return optimiser.minimise(guess)
 
     def contents(self, outcome: Outcome) -> Contents:
-        """Those of any iterate."""
+        """The result's contents for any iterate, such as a checkpoint."""
         return Contents(self.case, outcome)
 
     def conclude(self, outcome: Outcome, optimiser: Optimiser) -> Contents:
-        """Those of the optimum that `optimiser` has just found, with all that follows from it."""
+        """The contents for the optimum that `optimiser` has just found, with the derived quantities."""
         contents = self.contents(outcome)
         add_body_forces(contents, outcome)
         return contents

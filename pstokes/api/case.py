@@ -15,6 +15,7 @@ from pstokes.errors import InputError
 from pstokes.fem.grid import check_indices
 from pstokes.multilevel.configuration import check_levels
 from pstokes.optimise.memory import Memory
+from pstokes.optimise.outcome import Watcher
 from pstokes.problem import Problem
 from pstokes.problem.fields import Fields
 from pstokes.problem.settings import Settings, command_line, content
@@ -32,7 +33,10 @@ class Case(Owner):
 
     objective: Objective
 
-    def __init__(self, problem: Problem, settings: Settings, comm: MPI.Comm, prefix: str = "") -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, comm: MPI.Comm, prefix: str = "", watcher: Watcher | None = None
+    ) -> None:
+        self.watcher = watcher or Watcher()
         self.problem, self.settings, self.comm, self.prefix = problem, settings, comm, prefix
         self.measurements: Measurements | None = None
         self.frame: Frame | None = None
@@ -92,11 +96,12 @@ class Case(Owner):
         """Settle the scheme, and put the model in time around the steady one."""
         from pstokes.unsteady.model import UnsteadyModel
         from pstokes.unsteady.objective import UnsteadyObjective
-        from pstokes.unsteady.start import choose_scheme
+        from pstokes.unsteady.start import may_ring
 
         if self.problem.scheme == "auto":
-            self.problem = dataclasses.replace(self.problem, scheme=choose_scheme(self.model, self.fields))
-        self.model = self.keep(UnsteadyModel(self.problem, self.model))
+            rings = may_ring(self.model, self.fields, self.problem.steps or 1)
+            self.problem = dataclasses.replace(self.problem, scheme="bdf2" if rings else "midpoint")
+        self.model = self.keep(UnsteadyModel(self.problem, self.model, self.watcher.stepped))
         return UnsteadyObjective
 
     def _check_beta(self) -> None:

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from pstokes.api.approach import Approach, Reporter
+from pstokes.api.approach import Approach
 from pstokes.api.case import Case
 from pstokes.api.fit import Fit
+from pstokes.api.reporter import Reporter
 from pstokes.api.series import Series
 from pstokes.control.objective import Objective
 from pstokes.errors import Interrupted, NotConverged

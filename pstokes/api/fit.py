@@ -10,8 +10,9 @@ from functools import partial
 
 import numpy as np
 
-from pstokes.api.approach import Approach, Reporter, add_body_forces
+from pstokes.api.approach import Approach, add_body_forces
 from pstokes.api.contents import Contents
+from pstokes.api.reporter import Reporter
 from pstokes.api.series import Instant, Series
 from pstokes.api.solid_forces import force_table
 from pstokes.control.objective import Objective

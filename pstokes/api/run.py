@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import os
-import re
 import time
-import warnings
-from collections.abc import Iterator, Mapping
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from collections.abc import Iterator
+from typing import Any, NoReturn
 
 from mpi4py import MPI
 
 from pstokes.api import restart
-from pstokes.api.approach import Approach, Reporter
+from pstokes.api.approach import Approach
 from pstokes.api.case import Case
 from pstokes.api.contents import Contents
 from pstokes.api.outputs import Outputs
+from pstokes.api.reporter import Reporter
+from pstokes.control.idle import idle_options
 from pstokes.errors import Error, InputError, Interrupted, NotConverged, WriteError
 from pstokes.optimise.defaults import create_optimiser
 from pstokes.optimise.loop import Optimiser
@@ -25,33 +24,28 @@ from pstokes.problem import Problem
 from pstokes.problem.settings import Settings
 from pstokes.results.result import Result
 from pstokes.runtime import petsc_options
-from pstokes.runtime.parallel import together
 from pstokes.runtime.timing import phase
-
-if TYPE_CHECKING:
-    from pstokes.measured.trials import Trial
 
 COARSE_CELLS = 20  # the Reynolds number of a cell, above which it cannot resolve a shear layer
 
 
 class Run(Reporter):
-    """It only warns. The command line overrides the methods that report. Every method is collective."""
+    """Every method is collective."""
 
-    returns = True  # whether a result that a restart skips must still be read and given
+    returns = True  # whether the caller wants each result's fields, even of one that a restart skips
     case: Case
     approach: Approach  # that of the solve which is under way
 
     def __init__(self, problem: Problem, settings: Settings, comm: MPI.Comm, prefix: str = "") -> None:
-        self.problem, self.settings, self.comm, self.prefix = problem, settings, comm, prefix
-        self.started = self.checkpointed = time.monotonic()
+        super().__init__(comm, settings.time_limit)
+        self.problem, self.settings, self.prefix, self.checkpointed = problem, settings, prefix, self.started
         self.outputs: Outputs | None = None
-        self.warned: set[str] = set()
         self.guess: Guess | None = None
-        self.lost: list[Error] = []  # why frames failed
+        self.frame_errors: list[Error] = []
 
     def results(self) -> Iterator[Result]:
         """Solve for each β or frame, write its file if there is an output, and yield its result."""
-        with Case(self.problem, self.settings, self.comm, self.prefix) as self.case:
+        with Case(self.problem, self.settings, self.comm, self.prefix, self) as self.case:
             data, output, source = self.case.measurements, self.settings.output, self.settings.restart
             frames = data.count if data and self.problem.framed else 0
             if output is not None:
@@ -63,56 +57,27 @@ class Run(Reporter):
             self.guess = None if source is None else restart.read_guess(self.case, source, earlier["beta"])
             self.begun()
             self._warn_of_input()
+            for text in idle_options(self.case.objective):
+                self.doubt(text)
             try:
                 for index, approaches in enumerate(self._approaches(earlier) * (frames or 1)):
                     yield from self._frame(index, approaches) if frames else self._solve(index, approaches)
             except (NotConverged, InputError):
-                self._close()
+                self._write_table()
                 raise
-            self._close()
-        if frames and len(self.lost) == frames:
-            raise self.lost[0]
-        if self.outputs and not self.lost:
+            self._write_table()
+        if frames and len(self.frame_errors) == frames:
+            raise self.frame_errors[0]
+        if self.outputs and not self.frame_errors:
             self.outputs.remove_checkpoint()
-
-    def begun(self) -> None:
-        """The input is read and found good."""
-
-    def tried(self, trial: Trial) -> None:
-        """One more β of a search."""
-
-    def finished(self, about: Mapping[str, Any], path: Path | None) -> None:
-        """One result is written. `about` has its attributes and small tables."""
-
-    def warn(self, text: str) -> None:
-        with together(self.comm):  # the host may have turned warnings into errors
-            if self.comm.rank == 0:
-                warnings.warn(text, stacklevel=2)
-
-    def doubt(self, text: str) -> None:
-        if (kind := re.sub(r"\d[\d.e+-]*", "", text)) not in self.warned:
-            self.warned.add(kind)
-            self.warn(text)
-
-    def signal(self) -> str | None:
-        """The name of a signal that this rank has received. Not collective."""
-        return None
-
-    def wants_stop(self) -> str | None:
-        limit = self.settings.time_limit
-        cause = self.signal() or ("-time_limit" if limit is not None and self.seconds() >= limit else "")
-        return self.comm.allreduce(cause, op=max) or None
 
     def wants_checkpoint(self) -> bool:
         due = time.monotonic() - self.checkpointed >= self.settings.checkpoint_interval
         return self.outputs is not None and bool(self.comm.bcast(due))
 
     def checkpoint(self, outcome: Outcome) -> None:
-        self._keep(outcome, False)
+        self._write_checkpoint(outcome, False)
         self.say(f"checkpoint written at iteration {outcome.iterations}")
-
-    def seconds(self) -> float:
-        return time.monotonic() - self.started
 
     def _approaches(self, earlier: dict[str, Any]) -> list[list[Approach]]:
         """For each β, those to try in turn."""
@@ -136,7 +101,7 @@ class Run(Reporter):
         except (Interrupted, WriteError):
             raise
         except Error as error:
-            self.lost.append(type(error)(f"frame {index + 1}: {error}"))
+            self.frame_errors.append(type(error)(f"frame {index + 1}: {error}"))
             self.warn(f"frame {index + 1} is left out: {error}")
         self.guess = self.guess if self.problem.convective else None  # another frame's noise is no start
 
@@ -173,15 +138,15 @@ class Run(Reporter):
             outcome, self.guess = approach.minimise(optimiser, self.guess), None
             if outcome.failure is None or outcome.interrupted or len(approaches) == 1:
                 return self._conclude(outcome, optimiser)
-        self.say(f"note: {outcome.failure.split(';')[0]}; going on with the split fit")
+        self.note(f"{outcome.failure.split(';')[0]}; going on with the split fit")
         return self._first_to_converge(approaches[1:])
 
     def _conclude(self, outcome: Outcome, optimiser: Optimiser) -> Contents:
-        figures = outcome.state.diagnostics
-        if figures.get("cell_reynolds", 0) > COARSE_CELLS:
+        diagnostics = outcome.state.diagnostics
+        if diagnostics.get("cell_reynolds", 0) > COARSE_CELLS:
             self.doubt(
-                f"the cells are too coarse for a Reynolds number of {figures['reynolds']:.3g}: a cell's is "
-                f"{figures['cell_reynolds']:.3g}, and above {COARSE_CELLS} thin layers are lost. Check with more -cells"
+                f"the cells are too coarse for a Reynolds number of {diagnostics['reynolds']:.3g}: a cell's is "
+                f"{diagnostics['cell_reynolds']:.3g}, and above {COARSE_CELLS} layers are lost: try more -cells"
             )
         if outcome.failure:
             self._fail(outcome.failure, outcome)
@@ -190,6 +155,11 @@ class Run(Reporter):
         except NotConverged as error:
             outcome.interrupted = isinstance(error, Interrupted)
             self._fail(f"the fit converged, but what follows from it was not finished: {error}", outcome)
+        if self.problem.time:
+            from pstokes.unsteady.start import warnings_of_ringing
+
+            for text in warnings_of_ringing(self.case.model, self.case.fields, outcome.state.pressure):
+                self.doubt(text)
         self.guess = outcome.guess(optimiser.objective.model.problem)
         return contents
 
@@ -197,12 +167,12 @@ class Run(Reporter):
         for text in (*self.case.given.warnings, *(self.case.frame.warnings if self.case.frame else ())):
             self.doubt(text)
 
-    def _close(self) -> None:
+    def _write_table(self) -> None:
         if self.outputs:
             self.outputs.write_table()
 
-    def _keep(self, outcome: Outcome, fields: bool) -> Result:
-        """Write a checkpoint. The result has its `fields` only if they are wanted."""
+    def _write_checkpoint(self, outcome: Outcome, fields: bool) -> Result:
+        """The result has its `fields` only if they are wanted."""
         contents = self.approach.contents(outcome)
         contents.attributes["seconds"] = self.comm.bcast(self.seconds())
         result = contents.result(self.outputs.checkpoint if self.outputs else None, keep=fields)
@@ -211,7 +181,7 @@ class Run(Reporter):
 
     def _fail(self, message: str, outcome: Outcome) -> NoReturn:
         outcome.failure = message
-        result = self._keep(outcome, self.returns)
+        result = self._write_checkpoint(outcome, self.returns)
         if self.outputs:
             message += f". The last iterate is in {self.outputs.checkpoint}, from which -restart goes on"
         raise (Interrupted if outcome.interrupted else NotConverged)(message, result)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pstokes.api.approach import Reporter
 from pstokes.api.case import Case
+from pstokes.api.reporter import Reporter
 from pstokes.control.objective import State
 from pstokes.errors import InputError, Interrupted, NotConverged
 from pstokes.measured.error_bars import Weights

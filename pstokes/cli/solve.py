@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 import sys
 from collections import deque
@@ -44,15 +45,18 @@ def solve(options: dict[str, Any], comm: MPI.Comm) -> None:
         run.say(labelled("table", str(run.outputs.table)))
     if run.outputs and run.outputs.series:
         run.say(labelled("series", str(run.outputs.series)))
-    if run.lost:
-        raise type(run.lost[0])(
-            f"{len(run.lost)} frame(s) failed, and the others are written. The first was {run.lost[0]}"
+    if run.frame_errors:
+        raise type(run.frame_errors[0])(
+            f"{len(run.frame_errors)} frame(s) failed, and the others are written. The first was {run.frame_errors[0]}"
         )
 
 
 def say(comm: MPI.Comm, text: str) -> None:
     if comm.rank == 0:
-        print(text, flush=True)
+        try:
+            print(text, flush=True)
+        except BrokenPipeError:  # the reader has gone, as `head` does, but the result is still wanted
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 class Unused(list[str]):

@@ -93,6 +93,10 @@ class Given:
         """The dual vector of the given force and of `load`, or a plain zero. Collective."""
         return _given_load(model, self.fields, self.load)
 
+    def walls_at_rest(self, model: Model) -> bool:
+        """Collective."""
+        return not model.comm.allreduce(any(values.any() for _, values in self.walls.pieces), max)
+
     def lift(self, model: Model, wall: np.ndarray) -> np.ndarray | None:
         """A function with the walls' velocity, b included, unless all walls are at rest. Collective."""
         space, controlled = model.spaces()[0], model.walls()

@@ -83,6 +83,11 @@ class Model(Owner):
         return self
 
     @property
+    def interval(self) -> float:
+        """The factor that J has and sums over the stages lack: Δt, or 1 for a steady problem."""
+        return self.problem.schedule.interval if self.problem.schedule else 1.0
+
+    @property
     def least_resistance(self) -> float:
         """What the box's least resisted steady flow meets, as a drag. If nothing, it is a little of ρ/T."""
         least = self.physics.least_resistance(self.box.sides, self.problem.solid is not None)

@@ -49,7 +49,6 @@ class LinearSolver(Owner):
         self.loose = model.problem.stokes_solver == "transform" and not named  # whether solves may be inexact
         self.gain = 0.0  # about Ĥ's condition number, if its products are inexact
         self.scale = 0.0  # the last right-hand side's norm
-        self.interval = model.problem.schedule.interval if model.problem.schedule else 1.0
         self.matrix = self.keep(self._operators())
         ksp.setOperators(self.matrix)
         # Methods such as GMRES have no natural norm, and keep their own default.
@@ -65,7 +64,7 @@ class LinearSolver(Owner):
     def cost(self) -> float:
         """J during `optimum`, which is J(0) − x·(b + r)/2 for the KSP's solution x and residual r."""
         solution, right, residual = self._vectors()
-        return self.first_cost - self.interval / 2 * (
+        return self.first_cost - self.objective.model.interval / 2 * (
             self.controls.dot(solution, right) + self.controls.dot(solution, residual)
         )
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,11 @@ class Newton(Method):
                 at = self.formulation.state(self.point, met)
                 found = at.diagnostics if isinstance(at, State) else {}
                 if task.accuracy and not self.convective:  # β‖error‖ ≤ ‖gradient‖
-                    met = met or self.point.residual * scale <= task.accuracy * self.beta * found["control_norm"]
+                    met = (
+                        met
+                        or self.point.residual * scale
+                        <= task.accuracy * self.beta * found["control_norm"] / self.model.interval**0.5
+                    )
                 cost, counted = found.get("cost", np.nan), 1 if self.convective else inner
                 yield Iterate(at, unit * self.point.residual, cost, tolerance if met else None, False, inner, counted)
         raise GaveUp(
@@ -93,9 +97,10 @@ class Stepping(Method):
 
         yield Iterate(lambda: resumed(self.task, start))
         self.task.watcher.planned()
-        guess = Guess(np.zeros(self.controls.size), self.beta)
-        for guess in sweep_flow(self.task, np.zeros(self.controls.size), start and start.velocity):
-            yield Iterate(lambda guess=guess: guess)  # type: ignore[misc]
+        sweep = sweep_flow(self.task, np.zeros(self.controls.size), start.velocity if start else None)
+        guess = next(sweep)  # whose velocity the later steps update in place
+        for _ in chain([guess], sweep):
+            yield Iterate(lambda: guess, counted=0)
         state = self.task.evaluate(sweep_adjoint(self.task, guess))
         residual = max(state.diagnostics["flow_residual"], state.diagnostics["gradient_norm"])
         yield Iterate(state, residual, state.diagnostics["cost"], self.task.rtol, sound=True)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pstokes.control.objective import State
 from pstokes.problem import Problem
+from pstokes.problem.schedule import Schedule
 
 RTOL = 1e-10
 GRADIENT_SLACK = 100  # an iteration's norm is not the gradient's, which may miss the tolerance by this factor
@@ -68,8 +69,8 @@ class Watcher:
         """One method or preconditioner gives way to another."""
         self.say(f"note: {text}")
 
-    def stepped(self, done: int, steps: int, time: float) -> None:
-        """A sweep in time is about to take a step."""
+    def stepped(self, done: int, schedule: Schedule) -> None:
+        """As `schedule.Stepped`."""
 
     def planned(self) -> None:
         """The solvers are set up, and about to start."""
@@ -96,6 +97,9 @@ class Quiet(Watcher):
 
     def note(self, text: str) -> None:
         self.watcher.note(text)
+
+    def stepped(self, done: int, schedule: Schedule) -> None:
+        self.watcher.stepped(done, schedule)
 
     def wants_stop(self) -> str | None:
         return self.watcher.wants_stop()

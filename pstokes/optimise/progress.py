@@ -91,23 +91,25 @@ class Progress:
 
     def record(self, iterate: Iterate, by_ksp: bool = False) -> None:
         """The loop calls this for all that a method yields. So does a KSP, which calls back and cannot yield."""
-        if iterate.residual is None:
-            return
+        if iterate.residual is not None:
+            self._enter(iterate, iterate.residual, by_ksp)
+        under_way = (len(self.history) > 1 and math.isfinite(iterate.residual or math.nan)) or (
+            iterate.residual is None and not iterate.counted
+        )
+        if under_way and iterate.met is None and self.watcher.wants_checkpoint():
+            self.watcher.checkpoint(self.outcome(iterate.state(self.task), "the solve was under way"))
+
+    def _enter(self, iterate: Iterate, residual: float, by_ksp: bool) -> None:
         self.spent += iterate.counted if self.history else 0
         self.inner += iterate.inner or 0
-        self.history.append(iterate.residual)
+        self.history.append(residual)
         self.costs.append(iterate.cost)
         number, remark = len(self.history) - 1, "" if iterate.inner is None else f"inner iterations {iterate.inner}"
         if isinstance(iterate.at, State) and "bound_share" in iterate.at.diagnostics:
             remark = f"active on {iterate.at.diagnostics['bound_share']:.1%}, {remark}"
         if self.monitor and not by_ksp:
-            PETSc.Sys.Print(
-                f"{number:3} KSP Residual norm {iterate.residual:.12e}", comm=self.task.objective.model.comm
-            )
-        self.watcher.iterated(number, iterate.residual, iterate.cost, remark)
-        under_way = number > 0 and iterate.met is None and math.isfinite(iterate.residual)
-        if under_way and self.watcher.wants_checkpoint():
-            self.watcher.checkpoint(self.outcome(iterate.state(self.task), "the solve was under way"))
+            PETSc.Sys.Print(f"{number:3} KSP Residual norm {residual:.12e}", comm=self.task.objective.model.comm)
+        self.watcher.iterated(number, residual, iterate.cost, remark)
 
     def ended(self, more: int = 0) -> str | None:
         """Why no method may go on, if it has made `more` iterations since its last iterate."""

@@ -6,6 +6,7 @@ A stepping scheme is rateₙ + carry·rateₙ₋₁ = (a₀uₙ + a₁uₙ₋₁
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -53,7 +54,10 @@ class Schedule:
     @property
     def times(self) -> list[float]:
         """Of the stages."""
-        return [self.time * (n + SCHEMES[self.scheme].theta) / self.steps for n in range(self.steps)]
+        return [self.time_of(n) for n in range(self.steps)]
+
+    def time_of(self, stage: int) -> float:
+        return self.time * (stage + SCHEMES[self.scheme].theta) / self.steps
 
     @property
     def frequencies(self) -> list[float]:
@@ -118,6 +122,10 @@ class Schedule:
             return np.array(self.frequencies)[np.minimum(k, self.steps - k)]
         shift = np.exp(1j * np.pi * (k + 0.5) / self.steps)
         return abs(sum(self.weight(1, lag) * shift**lag for lag in range(3)) / (1 + self.carry * shift))
+
+
+# Is told, before each step of a loop over the stages, how many it has done. It may raise `Interrupted`. Collective.
+Stepped = Callable[[int, Schedule], None]
 
 
 class History:

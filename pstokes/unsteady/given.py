@@ -31,7 +31,9 @@ class UnsteadyGiven(Given):
         equations, step, schedule = model.equations(), model.instant.with_drag(model.step_drag), model.schedule
         u = p = velocity_target = pressure_target = None
         stages = []
-        for n, stage in enumerate(_stages(step, fields, schedule.times)):
+        times = schedule.times
+        for n, stage in enumerate(_stages(step, fields, times)):
+            model.stepped(n, schedule)
             velocity_target = _store(velocity_target, n, schedule.steps, stage.velocity_target)
             pressure_target = _store(pressure_target, n, schedule.steps, stage.pressure_target)
             if stage.uncontrolled:
@@ -79,6 +81,9 @@ class UnsteadyGiven(Given):
     def given_load(self, model: Model) -> np.ndarray:
         loads = (stage.given_load(model.instant) for stage in self.stages)
         return stacked(loads, len(self.stages)).ravel() if self.fields.force else np.zeros(())
+
+    def walls_at_rest(self, model: Model) -> bool:
+        return all(stage.walls_at_rest(model) for stage in self.stages)
 
     def lift(self, model: Model, wall: np.ndarray) -> np.ndarray | None:
         walls = model.spaces()[0].by_stage(wall)

@@ -12,6 +12,7 @@ from pstokes.control.level import Level
 from pstokes.control.model import Model
 from pstokes.fem.spaces import Space
 from pstokes.problem import Problem
+from pstokes.problem.schedule import Stepped
 from pstokes.unsteady.spaces import StagedBlock, StagedSpace
 from pstokes.unsteady.stepping import SteppedEquations
 
@@ -48,7 +49,8 @@ class StagedLevel(Level):
 class UnsteadyModel(Model):
     """It wraps the steady model of the same fluid, which has no inertia. Every method is collective."""
 
-    def __init__(self, problem: Problem, steady: Model) -> None:
+    def __init__(self, problem: Problem, steady: Model, stepped: Stepped) -> None:
+        self.stepped = stepped
         assert problem.schedule is not None
         self._steady, self.schedule, levels = steady, problem.schedule, list[Level]()
         for level in reversed(steady.levels):
@@ -70,7 +72,9 @@ class UnsteadyModel(Model):
     def _create_equations(self, level: int) -> Equations:
         steady, spaces, density = self.instant.coarser(level), self.spaces(level), self.problem.density
         if not self.schedule.periodic:
-            return SteppedEquations(spaces, self.schedule, density, lambda drag: steady.with_drag(drag).equations())
+            return SteppedEquations(
+                spaces, self.schedule, density, lambda drag: steady.with_drag(drag).equations(), self.stepped
+            )
         from pstokes.unsteady.periodic import PeriodicEquations
 
         return PeriodicEquations(spaces, self.schedule, density, steady)

@@ -15,18 +15,35 @@ from pstokes.problem.fields import Fields, varies
 from pstokes.runtime.parallel import together
 
 FAR = 0.1  # the share of its own size by which an initial velocity may miss a constraint, without a warning
-MET = 1e-8  # and up to which it meets the constraint
+MET = 1e-8  # and up to which it meets the walls' velocity
+# Nodal values of a divergence-free flow miss the discrete divergence a little. The pressure then rings by about that
+# share times the steps, over the pressure that stops the flow within the whole time. Up to this it does not matter.
+FAINT = 5e-3
+RINGING = 0.01  # the alternating share of the pressure above which a run warns
 
 
-def choose_scheme(steady: Model, fields: Fields) -> str:
-    """`midpoint` if the walls, the solids and the divergence constrain every step as they do u(0). Collective."""
+def may_ring(steady: Model, fields: Fields, steps: int) -> bool:
+    """False if the walls, the solids and the divergence constrain every step as they do u(0). Collective."""
     if steady.physics.controlled or varies(fields.wall_u, fields.solid_u):
-        return "bdf2"
+        return True
     if steady.solid() and (fields.wall_u or fields.solid_u or fields.initial_u):
-        return "bdf2"  # nodal values do not meet the conditions on a surface that cuts the cells
+        return True  # nodal values do not meet the conditions on a surface that cuts the cells
     start, values = fields.at(0), initial_values(steady, fields.at(0))
     gap, speed = _wall_gap(steady, start, values)
-    return "midpoint" if gap <= MET * speed and _divergence(steady, values) <= MET else "bdf2"
+    return gap > MET * speed or steps * _divergence(steady, values) > FAINT
+
+
+def warnings_of_ringing(model: Model, fields: Fields, pressure: np.ndarray) -> list[str]:
+    """For the pressure of all stages. A high difference in time removes what is smooth, and keeps what alternates."""
+    space, order = model.spaces()[1], min(4, model.spaces()[1].steps - 1)
+    if model.problem.scheme != "midpoint" or not order or not may_ring(model.instant, fields, space.steps):
+        return []
+    alternating = np.diff(space.by_stage(pressure), order, axis=0)[-1] / 2**order
+    share = space.steady.norm(alternating) * math.sqrt(space.steps) / (space.norm(pressure) or 1)
+    cause = "-scheme midpoint damps nothing, and the walls or the start jolt the flow: use -scheme bdf2 or auto"
+    return [f"the pressure rings: it alternates from step to step by {share:.0%} of its size. {cause}"] * (
+        share > RINGING
+    )
 
 
 def initial_values(steady: Model, start: Fields) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 from pstokes.control.equations import Adjoint, Equations, Flow
 from pstokes.fem.shell import event
 from pstokes.fem.spaces import Space
-from pstokes.problem.schedule import History, Schedule
+from pstokes.problem.schedule import History, Schedule, Stepped
 from pstokes.stokes import Stokes
 
 
@@ -22,10 +22,15 @@ class SteppedEquations(Equations):
     """`with_drag` gives the steady equations with so much more drag."""
 
     def __init__(
-        self, spaces: tuple[Space, Space], schedule: Schedule, density: float, with_drag: Callable[[float], Equations]
+        self,
+        spaces: tuple[Space, Space],
+        schedule: Schedule,
+        density: float,
+        with_drag: Callable[[float], Equations],
+        stepped: Stepped,
     ) -> None:
         super().__init__(*spaces)
-        self.schedule, self.density = schedule, density
+        self.schedule, self.density, self.stepped = schedule, density, stepped
         self._steps = [with_drag(density * schedule.weight(n)) for n in (0, 1)]
 
     @property
@@ -43,7 +48,8 @@ class SteppedEquations(Equations):
         flow, history = Flow(np.empty(self.velocity.size), np.empty(self.pressure.size)), History(self.schedule)
         u, p, loads, walls = map(self.velocity.by_stage, (*flow, load, wall))
         with event("Sweep"):
-            for n in history.order:
+            for done, n in enumerate(history.order):
+                self.stepped(done, self.schedule)
                 u[n], p[n] = self.step(n).state(self.with_past(loads[n], history), walls[n], tolerance)
                 history.record(n, u[n])
         return flow
@@ -52,7 +58,8 @@ class SteppedEquations(Equations):
         fields, history = (np.empty(self.velocity.size), np.empty(self.pressure.size)), History(self.schedule, True)
         (w, q, loads), reactions = map(self.velocity.by_stage, (*fields, load)), []
         with event("Sweep"):
-            for n in history.order:
+            for done, n in enumerate(history.order):
+                self.stepped(done, self.schedule)
                 own = None if source is None else self.pressure.by_stage(source)[n]
                 w[n], q[n], reaction = self.step(n).adjoint(self.with_past(loads[n], history), own, tolerance)
                 reactions.append(reaction)

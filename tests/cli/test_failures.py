@@ -80,7 +80,7 @@ def test_running_out_of_iterations_keeps_the_iterate_and_the_earlier_result():
 
 @pytest.mark.parametrize(
     ("options", "name"),
-    [("-stokes_solver multigrid -stokes_ksp_max_it 1", "multigrid Stokes"), ("-base_ksp_max_it 1", "base solver")],
+    [("-stokes_solver multigrid -stokes_ksp_max_it 1", "multigrid Stokes"), ("-base_ksp_max_it 1", "coarse solver")],
 )
 def test_an_inner_failure_names_its_solver(options, name):
     done = run("-cells", 16, "-log_view", *options.split(), ranks=2, code=3)

@@ -29,7 +29,14 @@ def test_any_number_of_ranks_gives_the_same_fields(options, counts):
 def test_what_a_run_prints_and_writes():
     words = "-da_grid_x 4 -da_grid_y 3 -da_refine 3 -levels 3 -ksp_monitor -ksp_view -log_view -ksp_rtoll 1"
     done = run(*words.split(), "-ksp_converged_reason", ranks=2)
-    for text in ("24 x 16 cells", "0 KSP Residual norm", "level 2: 6 x 4 cells, base", "StokesSolve", "Iterate", "|f|"):
+    for text in (
+        "24 x 16 cells",
+        "0 KSP Residual norm",
+        "level 2: 6 x 4 cells, coarse solver transform",
+        "StokesSolve",
+        "Iterate",
+        "|f|",
+    ):
         assert text in done.stdout
     assert done.stderr.count("-ksp_rtoll is unused") == done.stderr.count("unused") == 1
     assert sorted(path.name for path in Path("outputs").iterdir()) == ["solution.h5", "solution.xdmf"]

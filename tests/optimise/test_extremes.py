@@ -24,6 +24,7 @@ def check_long_boxes():
         if ours:
             # The Hessian's condition number is 1e8.
             assert ours.iterations <= 3 and difference(ours.control, direct.control) < 1e-4
+            # No outside value is known: this is the one on which MUMPS's factors and the transforms agree.
             assert len(ours.cells) == 3 or ours.control_norm == pytest.approx(7.82524, abs=1e-5)
 
 
@@ -36,6 +37,7 @@ def test_a_tiny_beta_is_refused_with_one_that_is_right():
     with pytest.raises(InputError, match="least beta that can be trusted") as refusal:
         solve(Problem(cells=16, beta=1e-24))
     least = float(str(refusal.value).split()[-1])
+    # The limit for a vanishing β, which `Reference.optimum` has reached at 1e-13.
     assert solve(Problem(cells=16, beta=least)).control_norm == pytest.approx(0.45004, abs=1e-5)
     with pytest.raises(NotConverged, match="least beta that can be trusted"):
         solve(Problem(cells=16, beta=least / 100))

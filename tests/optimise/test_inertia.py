@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from flows import kovasznay
 from launch import on_ranks, run
-from optima import CAVITY, INERTIA, check_optima
+from optima import CAVITY, INERTIA, certify, check_optima
 
 from pstokes import InputError, NotConverged, Problem, solve
 
@@ -23,6 +23,8 @@ def test_every_stokes_solver_takes_inertia(solver):
 
 @pytest.mark.filterwarnings("ignore:the cells are too coarse")
 def test_kovasznays_flow_is_approached_at_order_three():
+    """That is the order of Q2 in L2, and the flow is an exact solution."""
+
     def flow(x, y):
         x, y = np.broadcast_arrays(x, y)
         return kovasznay(np.column_stack([x.ravel(), y.ravel()]))[0].T.reshape(2, *x.shape)
@@ -36,6 +38,7 @@ def test_kovasznays_flow_is_approached_at_order_three():
 
 
 def test_the_driven_cavity_has_botella_and_peyrets_least_velocity():
+    """Computers & Fluids 27 (1998), at a Reynolds number of 100."""
     lid = "(y>=1)*(x>0)*(x<1), 0"
     result = solve(Problem(cells=64, viscosity=0.01, density=1, control_region=0, wall_u=lid))
     line = np.column_stack([np.full(2001, 0.5), np.linspace(0.4, 0.5, 2001)])
@@ -44,7 +47,11 @@ def test_the_driven_cavity_has_botella_and_peyrets_least_velocity():
 
 
 def test_a_saddle_is_left_for_the_minimum():
-    result = solve(Problem(cells=16, gamma_u=0, gamma_p=1, viscosity=0.01, density=1, beta=1e-2))
+    """No outside value is known. J is pstokes's own, at a point that the tests' finite elements find stationary."""
+    result = solve(
+        Problem(), options=(options := "-cells 16 -gamma_u 0 -gamma_p 1 -viscosity 0.01 -density 1 -beta 1e-2")
+    )
+    certify(options, result)
     assert result.cost == pytest.approx(0.014778, abs=1e-6)
 
 

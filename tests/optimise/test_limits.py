@@ -104,7 +104,7 @@ def test_a_failure_leaves_a_checkpoint_that_restarts():
     words = ["-cells", 32, "-beta", 1e-6, "-lower", "-0.4, -0.4", "-upper", "0.4, 0.4", "-output", "r.h5"]
     assert "r.checkpoint.h5" in run(*words, "-ksp_max_it", 1, ranks=2, code=3).stderr
     out = run(*words, "-restart", "r.checkpoint.h5", ranks=2).stdout
-    assert re.search(r"Newton step 1 +residual \S+, at a limit [\d.]+%, inner iterations \d", out)
+    assert re.search(r"Newton step 1 +residual \S+, J = \S+, active on [\d.]+%, inner iterations \d", out)
     assert load("r.h5").cost == pytest.approx(LIMITS[0][1][2], rel=1e-7)
 
 

@@ -107,7 +107,7 @@ def test_their_error_bars_are_those_of_a_factored_base(monkeypatch):
 
 def check_on_two_ranks():
     check_draws([27, 29])
-    plan.SMALL = 0  # or so few cells would be factored
+    in_samples.SMALL = 0  # or so few cells would be factored
     check_a_hidden_body()
     check_limited_samples({"lower": "-3, -3, -3", "upper": "3, 3, 3"})
 

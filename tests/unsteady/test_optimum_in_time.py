@@ -20,7 +20,13 @@ def derivative(scheme, steps, time):
         rates = 2j * np.pi / time * waves * (2 * abs(waves) != steps)
         matrix = np.fft.ifft(rates[:, None] * np.fft.fft(np.eye(steps), axis=0), axis=0).real
         return dt * np.arange(steps), np.c_[np.zeros(steps), matrix], np.eye(steps + 1)[1]
-    theta, eye = {"midpoint": 0.5, "euler": 1}[scheme], np.eye(steps + 1)
+    theta, eye = {"midpoint": 0.5, "euler": 1, "bdf2": 1}[scheme], np.eye(steps + 1)
+    if scheme == "bdf2":
+        return (
+            dt * np.arange(1, steps + 1),
+            np.r_[eye[1:2] - eye[:1], 1.5 * eye[2:] - 2 * eye[1:-1] + 0.5 * eye[:-2]] / dt,
+            eye[-1],
+        )
     ends = np.linalg.inv(np.r_[eye[:1], theta * eye[1:] + (1 - theta) * eye[:-1]])
     return dt * (np.arange(steps) + theta), np.diff(ends, axis=0) / dt, ends[-1]
 
@@ -109,13 +115,16 @@ MIXES = [
     PLANE | {"steps": 1, "stokes_solver": "multigrid"},
     BOX | {"scheme": "periodic", "walls": ("fixed", "fixed", "slip", "fixed", "fixed", "slip")},
     BOX | {"steps": 2, "walls": ("fixed", "control", "fixed", "fixed", "slip", "control"), "beta_wall": 1e-3},
+    PLANE | START | OPEN | PRESSURE | {"scheme": "bdf2", "steps": 4, "gamma_final": 0.3, "levels": 2},
+    PLANE | START | OPEN | WEIGHT | PRESSURE | {"gamma_final": 0.3, "coarse_solver": "sparse"},
+    PLANE | START | OPEN | {"scheme": "bdf2", "coarse_solver": "sparse", "levels": 2},
 ]
 
 
 def check_mixes(rows):
     for row in rows:
         usual = {"time": 0.8, "steps": 3, "density": 4, "viscosity": 0.5, "beta": 1e-4, "convection": "off"}
-        problem = Problem(**usual | MIXES[row])
+        problem = Problem(**usual | {"scheme": "midpoint"} | MIXES[row])
         if result := solve(problem).gather():
             *fields, cost = dense_optimum(problem)
             for name, field in zip(("control", "velocity", "pressure", "final_velocity"), fields, strict=True):

@@ -25,7 +25,7 @@ SMALL = f"-cells 6 -time 1 -steps 3 -density 5 {TURN}"
         (f"{SMALL} -scheme periodic -initial_u 'y, 0'", "-initial_u cannot go with -scheme periodic"),
         (f"{SMALL} -control_region 'x<t'", "-control_region: t cannot be used, since its shape"),
         (f"{SMALL} -force '1/(t-0.5), 0'", r"-force \(x component\) at t = 0.5 is not finite"),
-        (f"{SMALL} -wall_u 'x*(t>0.6), 0'", "at stage 2, -wall_u has a net flux"),
+        (f"{SMALL} -wall_u 'x*(t>0.6), 0'", "at stage 1, -wall_u has a net flux"),
         (f"{SMALL} -cells 4000 -steps 5000", r"fewer -cells.* -steps"),
         (
             f"{SMALL} -cells 64 -steps 100 -lower '0, 0'",

@@ -23,7 +23,7 @@ SMALLEST_REFACTORED = {2: 16**2, 3: 4**3}
 # Cells in the plane up to which MUMPS's minimum degree halves a first factorisation's time, against dissection.
 # Its solves take a sixth longer, so it is for a level that is factored once and serves few.
 QUICKLY_ORDERED = 56**2
-# In time, pivots of order two chosen beforehand and a low threshold for them halve the flops, and more under constraints.
+# In time, pivots of order two chosen beforehand and a low threshold for them halve the flops, or better.
 IN_TIME = {"mat_mumps_icntl_12": 2, "mat_mumps_icntl_7": 4, "mat_mumps_cntl_1": 1e-4}
 
 
