@@ -22,24 +22,16 @@ import numpy as np
 
 from pstokes.errors import InputError
 from pstokes.problem.products import Products
+from pstokes.problem.tree import Call, Chain, Fold, Number, Term, Variable, keep_nan
 
 MAX_LENGTH = 10_000  # characters
 MAX_DEPTH = 40  # brackets, calls, signs and exponents inside one another
 
 Points = Sequence[np.ndarray]
-Term = Callable[[Points], Any]
 
 
 def _where(condition: Any, yes: Any, no: Any) -> Any:
-    return _keep_nan(np.where(condition, yes, no), condition)
-
-
-def _keep_nan(value: Any, *operands: Any) -> Any:
-    """A test of an undefined value is undefined: `sqrt(-1) > 0` must not pass for 0."""
-    for operand in operands:
-        if (undefined := np.isnan(np.asarray(operand))).any():
-            value = np.where(undefined, np.nan, value)
-    return value
+    return keep_nan(np.where(condition, yes, no), condition)
 
 
 CONSTANTS = {"pi": math.pi, "e": math.e}
@@ -84,15 +76,28 @@ def miscount(found: int, components: int) -> str:
 
 
 class Parser:
-    """Recursive descent into closures. A run of operators is a loop, so only nesting uses the stack."""
+    """Recursive descent into a tree of terms, which take the coordinates followed by the time."""
 
-    def __init__(self, label: str, text: str, dim: int, infinite: bool = False, timeless: str | None = None) -> None:
-        """`timeless` says why `t` may not be used, if it may not. Terms take the coordinates, followed by the time."""
+    def __init__(
+        self,
+        label: str,
+        text: str,
+        dim: int,
+        infinite: bool = False,
+        timeless: str | None = None,
+        names: Sequence[str] = (),
+        functionals: Sequence[str] = (),
+    ) -> None:
+        """`timeless` says why `t` may not be used, if it may not. `names` are further variables.
+
+        A call of one of the `functionals` becomes a variable, such as `integral#0`, whose argument is in `arguments`.
+        """
         if len(text) > MAX_LENGTH:
             raise InputError(f"{label} is too long: {len(text)} characters, and the limit is {MAX_LENGTH}")
         self.label, self.text, self.axes = label, text, list("xyz"[:dim])
         self.infinite = infinite  # whether inf is a number
-        self.timeless = timeless
+        self.timeless, self.names, self.functionals = timeless, list(names), functionals
+        self.arguments: dict[str, Term] = {}
         matches = list(_TOKEN.finditer(text))
         self.tokens = [match.group() for match in matches] + [""]
         self.places = [match.start() for match in matches] + [len(text)]
@@ -136,45 +141,26 @@ class Parser:
             self._unexpected(f"'{closer}'")
         return terms, starts
 
-    def _run(self, operators: dict[str, Any], operand: Callable[[], Term]) -> tuple[Term, list[tuple[Any, Term]]]:
-        first, rest = operand(), []
-        while token := self._take(*operators):
-            rest.append((operators[token], operand()))
-        return first, rest
-
     def _comparison(self) -> Term:
-        first, rest = self._run(_COMPARISONS, lambda: self._fold(_SUMS, lambda: self._fold(_PRODUCTS, self._factor)))
+        return self._run(_COMPARISONS, lambda: self._run(_SUMS, lambda: self._run(_PRODUCTS, self._factor)), Chain)
 
-        def chain(points: Points) -> Any:
-            left, holds = first(points), np.ones(())
-            for compare, term in rest:
-                right = term(points)
-                holds, left = _keep_nan(holds * compare(left, right), left, right), right
-            return holds
-
-        return chain if rest else first
-
-    def _fold(self, operators: dict[str, Any], operand: Callable[[], Term]) -> Term:
-        first, rest = self._run(operators, operand)
-
-        def fold(points: Points) -> Any:
-            value = first(points)
-            for operator, term in rest:
-                value = operator(value, term(points))
-            return value
-
-        return fold if rest else first
+    def _run(self, operators: dict[str, Any], operand: Callable[[], Term], kind: type[Fold] = Fold) -> Term:
+        between, operands = [], [operand()]
+        while token := self._take(*operators):
+            between.append(operators[token])
+            operands.append(operand())
+        return kind(between, operands) if between else operands[0]
 
     def _factor(self) -> Term:
         if self.depth > MAX_DEPTH:
             self._fail(f"nested too deeply (the limit is {MAX_DEPTH} levels)", self.index)
         self.depth += 1
         if sign := self._take("+", "-"):
-            term = _apply(np.negative if sign == "-" else np.positive, [self._factor()])
+            term: Term = Call(sign, np.negative if sign == "-" else np.positive, [self._factor()])
         else:
             term = self._atom()
             if self._take("^", "**"):
-                term = _apply(_power, [term, self._factor()])
+                term = Call("pow", power, [term, self._factor()])
         self.depth -= 1
         return term
 
@@ -189,41 +175,46 @@ class Parser:
             self._unexpected("a number, a name or '('")
         self.index += 1
         if token in self.axes:
-            axis = self.axes.index(token)
-            return lambda points: points[axis]
+            return Variable(token, self.axes.index(token))
+        if token in self.names:
+            return Variable(token, token)
         if token == "t":
             if self.timeless:
                 self._fail(f"t cannot be used, since {self.timeless}", start)
-            return lambda points: points[-1]
+            return Variable("t", -1)
         if token == "inf" and self.infinite:
-            return lambda points: math.inf
-        if token in FUNCTIONS:
+            return Number(math.inf)
+        if token in FUNCTIONS or token in self.functionals:
             return self._function(start)
         if token.isidentifier() and token not in CONSTANTS:
             self._unknown(start)
         value = CONSTANTS.get(token) or float(token)
         if math.isinf(value):
             self._fail("the number is not finite", start)
-        return lambda points: value
+        return Number(value)
 
     def _function(self, start: int) -> Term:
         name = self.tokens[start]
-        function, count = FUNCTIONS[name]
+        function, count = FUNCTIONS.get(name, (None, 1))
         if not self._take("("):
             self._fail(f"{name} is a function: write {name}(...)", start)
         terms = [] if self._take(")") else self._list(")")[0]
         if len(terms) != (count or max(len(terms), 2)):
             self._fail(f"{name} takes {count or 'at least 2'} argument{'s' * (count != 1)}, not {len(terms)}", start)
-        return _apply(function, terms)
+        if function:
+            return Call(name, function, terms)
+        self.arguments[key := f"{name}#{len(self.arguments)}"] = terms[0]
+        return Variable(key, key)
 
     def _unknown(self, index: int) -> NoReturn:
         name = self.tokens[index]
         if name == "z":
             self._fail("there is no z in a 2D problem", index)
-        near = difflib.get_close_matches(name.lower(), [*self.axes, *CONSTANTS, *FUNCTIONS], n=1)
+        known = [*self.axes, *self.names, *self.functionals, *CONSTANTS, *FUNCTIONS]
+        near = difflib.get_close_matches(name.lower(), known, n=1)
         if len(name) > 1 and set(name) <= set(self.axes):
             near = ["*".join(name)]
-        hint = f"did you mean {near[0][:40]}?" if near else f"the variables are {', '.join(self.axes)}"
+        hint = f"did you mean {near[0][:40]}?" if near else f"the variables are {', '.join(self.axes + self.names)}"
         self._fail(f"unknown name {name[:40]!r} ({hint})", index)
 
     def _unexpected(self, wanted: str) -> NoReturn:
@@ -241,10 +232,6 @@ class Parser:
         raise InputError(f"{self.label}: {cause}, at character {place + 1} of {excerpt!r}")
 
 
-def _apply(function: Callable[..., Any], terms: list[Term]) -> Term:
-    return lambda points: function(*[term(points) for term in terms])
-
-
-def _power(base: Any, exponent: Any) -> Any:
+def power(base: Any, exponent: Any) -> Any:
     # Unlike np.power, the operator of an array turns squares into products, which are many times faster.
     return np.power(base, exponent) if isinstance(base, Products) else np.asarray(base) ** exponent
