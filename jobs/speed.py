@@ -6,6 +6,7 @@ jobs/setup.sh, on an idle machine.
 
 import argparse
 import compileall
+import os
 import statistics
 import subprocess
 import sys
@@ -20,24 +21,21 @@ import pstokes
 from pstokes.results import tables
 
 ROOT = Path(__file__).resolve().parents[1]
-sys.path.append(str(ROOT / "tests"))
-import flows  # noqa: E402
-
+ENVIRONMENT = dict(os.environ)  # before the import of `bench` starts MPI here, which would add to it
 NOISE = 0.01  # of the samples, as a share of their rms speed
 
 
 class Job(NamedTuple):
-    """`samples` has rows of positions and velocities. `newer` are options that only this checkout is given."""
+    """`samples` has rows of positions and velocities."""
 
     options: tuple[str, ...]
     samples: np.ndarray | None = None
-    newer: tuple[str, ...] = ()
 
 
 class Run(NamedTuple):
     job: str
     earlier: bool = False  # by the revision, not the checkout
-    ranks: int = 2
+    more: tuple[str, ...] = ()  # options
 
 
 class Ratio(NamedTuple):
@@ -49,32 +47,37 @@ class Ratio(NamedTuple):
     at_most: bool = False
 
 
+BENCH = ("box", "data", "limits", "inertia", "time", "solid")
 ROWS = {
-    "body": Ratio(Run("body", earlier=True), Run("body"), 5),
-    "inertia": Ratio(Run("inertia", earlier=True), Run("inertia"), 3),
-    "bounds": Ratio(Run("bounds", earlier=True), Run("bounds"), 2),
-    "box": Ratio(Run("box"), Run("plane"), 1.5, at_most=True),
-    "ranks": Ratio(Run("plane", ranks=1), Run("plane"), 1.6),
-    "paper": Ratio(Run("paper", earlier=True), Run("paper"), 1),
+    **{name: Ratio(Run(name), Run(name, earlier=True), 1.05, at_most=True) for name in ("paper", "plane")},
+    **{name: Ratio(Run(name), Run(name, earlier=True), 1.2, at_most=True) for name in BENCH},
+    # A special method is kept only while the general one takes twice as long.
+    "descent": Ratio(Run("inertia", more=("-optimiser", "newton")), Run("inertia"), 2),
+    "samples": Ratio(Run("data", more=("-coarse_solver", "sparse")), Run("data"), 2),
+    "transform": Ratio(Run("plane", more=("-coarse_solver", "sparse")), Run("plane"), 2),
+    "shifted": Ratio(Run("time", more=("-coarse_solver", "modes")), Run("time"), 2),
+    "periodic": Ratio(Run("periodic"), Run("walled"), 1, at_most=True),
 }
 
 
 def create_jobs(small: bool) -> dict[str, Job]:
-    plane, box, paper = ("64", "8,8,8", "32") if small else ("1024", "64,64,64", "256")
-    dim = 2 if small else 3
-    body = [((0.45, 0.55, 0.5)[:dim], (1, 0, 0)[:dim])]
-    around_body = flows.around(flows.lattice(17, dim), body, 0.19)  # 4,797 points in 3D
-    return {
-        "body": Job(("-control_region", "unsampled"), flows.sampled(flows.stokeslets(body), around_body, noise=NOISE)),
-        "inertia": Job(
-            ("-density", "1", "-viscosity", "0.025", *("-cells", "16") * small),
-            flows.sampled(flows.kovasznay, flows.lattice() * (1.5, 2) - 0.5, noise=NOISE),
-            ("-data_inertia", "coupled"),
-        ),
-        "bounds": Job(("-cells", plane, "-beta", "1e-6", "-lower", "-0.4, -0.4", "-upper", "0.4, 0.4")),
-        "box": Job(("-cells", box, "-beta", "1e-6", "-target_u", "y*z, -x*z, x*y")),
-        "plane": Job(("-cells", plane, "-beta", "1e-7")),
-        "paper": Job(("-cells", paper, "-beta", "1e-7")),
+    """Those of `bench` on their largest grids, and a few more."""
+    from pstokes.studies import bench
+
+    jobs = {}
+    for name, (grids, _) in bench.JOBS.items():
+        options = {
+            "cells": ("8" if name == "box" else "32") if small else grids.split(",")[-1],
+            **bench.job_options(name),
+        }
+        samples = np.hstack(options.pop("data")) if name == "data" else None
+        jobs[name] = Job(tuple(word for key, value in options.items() for word in (f"-{key}", str(value))), samples)
+    walled = (*jobs["paper"].options, "-drag", "1", "-target_u", "y-0.5, 0.5-x")
+    return jobs | {
+        "plane": jobs["paper"],
+        "paper": Job(("-cells", "16" if small else "256", "-beta", "1e-7")),
+        "walled": Job(walled),
+        "periodic": Job((*walled, "-walls", "periodic,periodic,fixed,fixed")),
     }
 
 
@@ -88,15 +91,15 @@ def export(revision: str, tree: Path) -> None:
 
 def measure(run: Run, job: Job, folder: Path) -> tuple[float, np.ndarray]:
     """The seconds that a run takes, and its answer: the fitted velocities at any samples, or else ‖f‖ and J."""
-    output, options = folder / "result.h5", job.options if run.earlier else job.options + job.newer
+    output, options = folder / "result.h5", job.options + run.more
     output.unlink(missing_ok=True)  # replacing a large file takes time too
     if job.samples is not None:
         np.savetxt(folder / "samples.txt", job.samples)
         options += ("-data", str(folder / "samples.txt"))
-    command = ["mpiexec", "-n", str(run.ranks), sys.executable, "-m", "pstokes", *options, "-output", str(output)]
+    command = ["mpiexec", "-n", "2", sys.executable, "-m", "pstokes", *options, "-output", str(output)]
     tree = folder / "earlier" if run.earlier else ROOT  # `python -m` looks in its working directory first
     start = time.perf_counter()
-    done = subprocess.run(command, cwd=tree, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+    done = subprocess.run(command, cwd=tree, env=ENVIRONMENT, stdin=subprocess.DEVNULL, capture_output=True, text=True)
     seconds = time.perf_counter() - start
     if done.returncode:
         sys.exit(f"{done.stdout}{done.stderr}\n{run} failed; --rows can leave it out")
@@ -110,12 +113,12 @@ def agree(job: Job, first: np.ndarray, second: np.ndarray) -> bool:
     """Revisions may choose different priors for samples, so their fits need agree only within the noise."""
     if job.samples is None:
         return bool(np.allclose(first, second, rtol=1e-7, atol=0))
-    return bool(flows.rms(first - second) <= 2 * NOISE * flows.rms(second))
+    return bool(np.linalg.norm(first - second) <= 2 * NOISE * np.linalg.norm(second))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--revision", default="f6df3f5")
+    parser.add_argument("--revision", default="58ac701")
     parser.add_argument("--rows", nargs="+", choices=list(ROWS), default=list(ROWS))
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument(
@@ -135,12 +138,10 @@ def main() -> None:
         export(options.revision, folder / "earlier")
         for tree in (ROOT, folder / "earlier"):
             compileall.compile_dir(tree / "pstokes", quiet=1)
-        # A job that only the checkout is timed on still needs the revision's answer.
-        checks = dict.fromkeys(Run(run.job, earlier=True) for run in times if Run(run.job, earlier=True) not in times)
-        for run in [*checks, *list(times) * options.repeats]:
+        for run in list(times) * options.repeats:
             seconds, answer = measure(run, jobs[run.job], folder)
             print(f"{run}: {seconds:.2f} s", file=sys.stderr)
-            times.get(run, []).append(seconds)
+            times[run].append(seconds)
             if not agree(jobs[run.job], answer, answers.setdefault(run.job, answer)):
                 sys.exit(f"the answer of {run} differs from the job's first, so there is no ratio")
 

@@ -44,7 +44,7 @@ GROUPS = {
         Option("gamma_final", "G", "0", "weight of the velocity's misfit at t = T"),
         Option("convection", "on|off", "on", "off leaves unsteady Stokes flow"),
     ],
-    "Limits on the force": [
+    "Constraints on the force": [
         Option("lower", '"EX, EY[, EZ]"', "-inf", "least value of each component"),
         Option("upper", '"EX, EY[, EZ]"', "inf", "greatest value of each component"),
         Option("max_force", "F", "", "greatest length of the force"),
