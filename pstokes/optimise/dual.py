@@ -61,6 +61,10 @@ class Dual(Formulation[Point]):
     def state(self, point: Point, met: bool) -> State:
         return point.state
 
+    def error(self, point: Point) -> float:
+        """β‖error‖ ≤ ‖g‖. Where T is large that says little, and the last step is the better estimate."""
+        return min(point.relative_step, point.residual * self.scale / (self.beta * self._force_size(point)) or math.inf)
+
     def step(self, point: Point, goal: float, stop: Stop) -> Step:
         return (self.chord and self._chord_step(point, goal)) or self._newton_step(point, goal * self.scale, stop)
 
@@ -120,7 +124,7 @@ class Dual(Formulation[Point]):
     def _newton_step(self, point: Point, goal: float, stop: Stop) -> Step:
         beta, controls, control = self.beta, self.controls, point.state.control
         linear, level = self.linear or point.relative_step <= SETTLED, self._jacobian(point)
-        size = math.sqrt(max(controls.dot(controls.inverse_mass(point.load), point.load), 0)) or math.inf
+        size = self._force_size(point)
         gain = max(self.scale / (beta * size), 1)  # what T makes of an error in the control
         maximum = SLOW if len(self.method.configurations) > 1 else MOST_INNER * (1 + 9 * self.linear)
 
@@ -160,6 +164,9 @@ class Dual(Formulation[Point]):
             return found
 
         return Step(advance, at.iteration, slope)
+
+    def _force_size(self, point: Point) -> float:
+        return math.sqrt(max(self.controls.dot(self.controls.inverse_mass(point.load), point.load), 0)) or math.inf
 
     def _size(self, at: Iterate) -> float:
         return math.sqrt(max(self.controls.dot(at.solution, at.solution_load), 0))

@@ -77,6 +77,10 @@ class Formulation(Owner, ABC, Generic[Point]):
     def sensitivity(self, point: Point, change: np.ndarray, tolerance: float, load: np.ndarray | None) -> Change:
         """As `Optimiser.sensitivity`."""
 
+    def error(self, point: Point) -> float:
+        """An estimate of the control's relative error, if there is one besides the residual."""
+        return math.inf
+
     def residual(self, velocities: np.ndarray, tolerance: float) -> tuple[np.ndarray, float] | None:
         """As `Method.residual`."""
         return None

@@ -57,14 +57,11 @@ class Newton(Method):
             points = newton_iterates(self.formulation, self.formulation.start(guess, near), tolerance, stop)
             for self.point, inner, met in islice(points, MOST_STEPS):
                 at = self.formulation.state(self.point, met)
-                found = at.diagnostics if isinstance(at, State) else {}
-                if task.accuracy and not self.convective:  # β‖error‖ ≤ ‖gradient‖
-                    met = (
-                        met
-                        or self.point.residual * scale
-                        <= task.accuracy * self.beta * found["control_norm"] / self.model.interval**0.5
-                    )
-                cost, counted = found.get("cost", np.nan), 1 if self.convective else inner
+                met = met or (task.accuracy > 0 and self.formulation.error(self.point) <= task.accuracy)
+                cost, counted = (
+                    at.diagnostics["cost"] if isinstance(at, State) else np.nan,
+                    1 if self.convective else inner,
+                )
                 yield Iterate(at, unit * self.point.residual, cost, tolerance if met else None, False, inner, counted)
         raise GaveUp(
             "no Navier–Stokes optimum was found" if self.convective else f"no convergence in {MOST_STEPS} Newton steps"
