@@ -17,10 +17,10 @@ from pstokes.multilevel.configuration import check_levels
 from pstokes.optimise.memory import Memory
 from pstokes.optimise.outcome import Watcher
 from pstokes.problem import Problem
-from pstokes.problem.fields import Fields
+from pstokes.problem.fields import Fields, with_typical_values
 from pstokes.problem.settings import Settings, command_line, content
 from pstokes.runtime import machine
-from pstokes.runtime.parallel import Owner
+from pstokes.runtime.parallel import Owner, together
 from pstokes.runtime.timing import phase
 
 if TYPE_CHECKING:
@@ -46,10 +46,12 @@ class Case(Owner):
             self.measurements = measurements.Measurements(problem, comm)
         self.box = box = problem.box(self.measurements.extent if self.measurements else None)
         self.fields = Fields.compile(problem, box.dim)
+        with together(comm):
+            self.problem = with_typical_values(problem, box)
         self._check_beta()
         check_indices(box, problem.steps or 1)
         check_levels(problem.levels, box)
-        machine.check_room(problem, box, comm)
+        machine.check_room(self.problem, box, comm)
         self.command = command_line(problem, settings)
 
     def discretise(self, nodal: bool = False) -> Objective:

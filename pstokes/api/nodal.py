@@ -12,6 +12,7 @@ from pstokes.control.objective import Objective, State
 from pstokes.fem.kronecker import kronecker
 from pstokes.fem.wall_data import WallData
 from pstokes.problem.fields import Field
+from pstokes.problem.physics import Varying
 
 Makers = dict[str, Callable[[], np.ndarray]]  # for each field of the result file, what gives its nodal array
 
@@ -40,6 +41,9 @@ class NodalFields:
         makers["adjoint_pressure"] = partial(self._fluid_pressure, state.adjoint_pressure)
         if given.pressure_target is not None:
             makers["target_pressure"] = partial(self._in_gauge, given.pressure_target)
+        for name in ("viscosity", "drag") if self.objective.model.medium else ():
+            if isinstance(coefficient := getattr(self.objective.model.physics, name), Varying):
+                makers[f"nodal_{name}"] = partial(self._coefficient, coefficient)
         if limits and given.fields.control_region:
             makers["control_region"] = lambda: self._filled(limits.nodes.region[None])
         if limits and not limits.linear:
@@ -56,6 +60,12 @@ class NodalFields:
         grid = self.objective.model.grids[0]
         factors = [line.interpolation(1) for line in grid.lines]
         return kronecker(factors, self._pressure, grid.layouts[1], grid.layouts[2])
+
+    def _coefficient(self, coefficient: Varying) -> np.ndarray:
+        from pstokes.control.medium import at_nodes
+
+        model = self.objective.model
+        return at_nodes(model.levels[0], coefficient, model.moment and model.moment.time)
 
     def _unlimited_force(self) -> np.ndarray:
         space = self.objective.model.spaces()[0]

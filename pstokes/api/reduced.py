@@ -35,7 +35,7 @@ class ReducedSystem(Owner):
         with hosted(problem, comm, options, PREFIX) as (problem, settings, comm):
             problem = _quadratic(problem)
             case = self._case = self.keep(Case(problem, settings, comm, PREFIX))
-            betas = problem.betas(case.box)
+            betas = case.problem.betas(case.box)
             if len(betas) != 1:
                 raise InputError("a ReducedSystem needs one value of beta")
             objective, self._beta = case.discretise(nodal=True), betas[0]

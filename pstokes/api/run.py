@@ -82,7 +82,7 @@ class Run(Reporter):
     def _approaches(self, earlier: dict[str, Any]) -> list[list[Approach]]:
         """For each β, those to try in turn."""
         if self.case.measurements is None:
-            return [[Approach(self.case, beta)] for beta in self.problem.betas(self.case.box)]
+            return [[Approach(self.case, beta)] for beta in self.case.problem.betas(self.case.box)]
         from pstokes.api.choice import Chooser
 
         chooser = Chooser(self.case, self, self.tried, earlier)

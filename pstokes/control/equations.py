@@ -28,7 +28,7 @@ from pstokes.stokes import Stokes
 if TYPE_CHECKING:
     from pstokes.fem.wall_loads import WallLoads
     from pstokes.fem.wall_space import WallSpace
-    from pstokes.stokes.solid import SolidStokes
+    from pstokes.stokes.solid import AroundSolids
 
 
 class Flow(NamedTuple):
@@ -82,8 +82,14 @@ class SteadyEquations(Equations):
         nodes = self.velocity.nodes
         return np.asarray(sum(kronecker(term, nodal, nodes, nodes) for term in self.grid.resistance(self.physics)))
 
-    def resistance_matrix(self) -> sparse.csr_matrix:
-        """A on all nodes, by component and then with x fastest. Not collective."""
+    def drag_force(self, velocity: np.ndarray) -> np.ndarray:
+        """σu, as a function."""
+        return self.physics.drag * velocity
+
+    def resistance_matrix(self) -> sparse.csr_matrix | None:
+        """A on all nodes, whole on rank 0: by component, and then with x fastest."""
+        if self.grid.comm.rank:
+            return None
         return sparse.block_diag([sum(map(lines.product, self.grid.resistance(self.physics)))] * self.grid.dim, "csr")
 
     def state(self, load: np.ndarray, wall: np.ndarray, tolerance: float | None = None) -> Flow:
@@ -92,7 +98,8 @@ class SteadyEquations(Equations):
             return Flow(*self.stokes.solve(load, None, tolerance))
         with event("WallLift"):
             values = walls.spread(wall)
-            lift, resisted, source = (loads(values) for loads in self._wall_loads)
+            lift, source = (loads(values) for loads in self._wall_loads)
+            resisted = self._resisted(walls, wall, values)
         if solid is None:
             u, p = self.stokes.solve(load - resisted, source, tolerance)
         else:
@@ -106,35 +113,54 @@ class SteadyEquations(Equations):
     def adjoint(self, load: np.ndarray, source: np.ndarray | None, tolerance: float | None = None) -> Adjoint:
         walls, solid = self.level.walls, self.level.solid
         if walls is None:
-            return Adjoint(*self.stokes.solve(load, source, tolerance), np.zeros(0))
+            return Adjoint(*self._solve_adjoint(load, source, tolerance), np.zeros(0))
         if solid is None:
-            w, q = self.stokes.solve(load, source, tolerance)
+            w, q = self._solve_adjoint(load, source, tolerance)
             return Adjoint(w, q, walls.project(self._reaction(walls, load, w, q)))
-        response = self.around_solids.respond(load, *self.around_solids.sources(source), tolerance)
+        response = self.around_solids.respond(load, *self.around_solids.sources(source), tolerance, transposed=True)
         forces = np.reshape(solid.rows.T @ response.multipliers, (self.grid.dim, *self.velocity.nodes.shape))
         reaction = self._reaction(walls, load, response.velocity, response.pressure) - walls.trace(forces)
         return Adjoint(response.velocity, self.around_solids.fluid_pressure(response), walls.project(reaction))
 
     @property
-    def around_solids(self) -> SolidStokes:
+    def around_solids(self) -> AroundSolids:
         """The Stokes solver of a level that has solids."""
-        return cast("SolidStokes", self.stokes)
+        return cast("AroundSolids", self.stokes)
+
+    def _solve_adjoint(
+        self, load: np.ndarray, source: np.ndarray | None, tolerance: float | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self.stokes.solve(load, source, tolerance)
 
     @cached_property
-    def _wall_loads(self) -> tuple[WallLoads, ...]:
-        """MW, AW and −BW."""
+    def _wall_loads(self) -> tuple[WallLoads, WallLoads]:
+        """MW and −BW."""
         from pstokes.fem.wall_loads import WallLoads
 
-        grid, walls = self.grid, self.level.walls
-        assert walls is not None
-        momentum = (
-            WallLoads(walls, self.velocity, [[(c, term) for term in terms] for c in range(grid.dim)])
-            for terms in ([grid.mass(2)], grid.resistance(self.physics))
-        )
-        return *momentum, WallLoads(walls, self.pressure, [list(enumerate(grid.derivatives()))])
+        assert self.level.walls is not None
+        derivatives = [list(enumerate(self.grid.derivatives()))]
+        return self._on_walls([self.grid.mass(2)]), WallLoads(self.level.walls, self.pressure, derivatives)
+
+    @cached_property
+    def _wall_resistance(self) -> WallLoads:
+        return self._on_walls(self.grid.resistance(self.physics))
+
+    def _on_walls(self, terms: list[list[sparse.spmatrix]]) -> WallLoads:
+        from pstokes.fem.wall_loads import WallLoads
+
+        assert self.level.walls is not None
+        return WallLoads(self.level.walls, self.velocity, [[(c, x) for x in terms] for c in range(self.grid.dim)])
+
+    def _resisted(self, walls: WallSpace, wall: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """AWb, as a dual vector. `values` are b as every rank has it."""
+        return self._wall_resistance(values)
+
+    def _resisting(self, walls: WallSpace, w: np.ndarray) -> np.ndarray:
+        """Its transpose."""
+        return walls.collect(self._wall_resistance.transposed(w))
 
     def _reaction(self, walls: WallSpace, load: np.ndarray, w: np.ndarray, q: np.ndarray) -> np.ndarray:
-        mass, resistance, divergence = self._wall_loads
+        mass, divergence = self._wall_loads
         with event("WallReaction"):
             pushed = mass.transposed(self.velocity.inverse_mass(load))
-            return walls.collect(pushed - resistance.transposed(w) + divergence.transposed(q))
+            return walls.collect(pushed + divergence.transposed(q)) - self._resisting(walls, w)

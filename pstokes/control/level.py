@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pstokes.control.convection import Convection
     from pstokes.fem.wall_space import WallSpace
     from pstokes.solids.solid import Solid
+    from pstokes.stokes.varying.workspace import Workspace
 
 
 class Level(Owner):
@@ -70,6 +71,13 @@ class Level(Owner):
         from pstokes.control.convection import Convection
 
         return Convection(self.spaces[0])
+
+    @cached_property
+    def workspace(self) -> Workspace:
+        """That of the solvers for a fluid that varies."""
+        from pstokes.stokes.varying.workspace import Workspace
+
+        return self.keep(Workspace(self.grid, self.physics.walls, self.coarser.workspace if self.coarser else None))
 
     def gauss(self, count: int) -> Gauss:
         """With `LAW_POINTS`, its weights cover only the fluid."""

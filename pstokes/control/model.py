@@ -20,6 +20,7 @@ from pstokes.fem.modes import ModalSpace
 from pstokes.fem.spaces import NodalSpace, Space
 from pstokes.problem import Problem
 from pstokes.problem.box import Box
+from pstokes.problem.fields import with_typical_values
 from pstokes.problem.formulas import compile_field
 from pstokes.runtime.parallel import Owner
 from pstokes.stokes import Stokes
@@ -27,6 +28,8 @@ from pstokes.stokes.create import create_stokes
 
 if TYPE_CHECKING:
     from pstokes.control.convection import Convection
+    from pstokes.control.medium import Medium, Moment
+    from pstokes.fem.coefficients import Coefficients
     from pstokes.fem.wall_space import WallSpace
     from pstokes.solids.solid import Solid
 
@@ -42,6 +45,9 @@ class Model(Owner):
     def __init__(self, problem: Problem, levels: Sequence[Level], prefix: str) -> None:
         self.prefix, self.comm = prefix, levels[0].grid.comm
         self._built: dict[tuple[Any, ...], Any] = {}
+        self._owner = Owner()  # of those, shared with the views
+        self.medium: Medium | None = None  # if the fluid varies
+        self.moment: Moment | None = None  # at which a steady view takes its coefficients, or None for their mean
         self._pose(problem, levels)
 
     @staticmethod
@@ -54,6 +60,7 @@ class Model(Owner):
         nodal: bool = False,
     ) -> Model:
         """A steady model. With the transform solver all vectors stay in mode space, unless `nodal` asks otherwise."""
+        problem = with_typical_values(problem, box)
         kind = NodalSpace if nodal or problem.stokes_solver != "transform" else ModalSpace
         shape = None if problem.solid is None else compile_field("solid", problem.solid, box.dim, 1)
         physics, hierarchy, levels = problem.physics(box.dim), Hierarchy(box, comm, ranks), list[Level]()
@@ -62,6 +69,10 @@ class Model(Owner):
         model = Model(problem, levels, prefix)
         for owned in (hierarchy, *reversed(levels)):
             model.keep(owned)
+        if physics.varies:
+            from pstokes.control.medium import medium_of
+
+            model.medium = medium_of(levels[0], physics)
         return model
 
     def coarser(self, depth: int = 1) -> Model:
@@ -76,6 +87,45 @@ class Model(Owner):
     def with_drag(self, drag: float) -> Model:
         """The same with so much more drag."""
         return self.with_problem(dataclasses.replace(self.problem, drag=self.problem.drag + drag))
+
+    def with_medium(self, medium: Medium) -> Model:
+        """A new model for other coefficients, on the same levels. It is no view: destroy it, before this one."""
+        model = copy.copy(self)
+        vars(model).pop("_kept", None)
+        model._built, model._owner, model.medium = {}, Owner(), medium
+        return model
+
+    def destroy(self) -> None:
+        if "_owner" in vars(self):
+            self._owner.destroy()
+        super().destroy()
+
+    def with_coefficients(self, coefficients: Coefficients) -> Model:
+        """The same for coefficients on the finest grid that do not change in time."""
+        from pstokes.control.medium import Medium
+
+        return self.with_medium(Medium(self.box, lambda _: coefficients, even_drag=self.physics.even_drag))
+
+    def at(self, stage: int, time: float) -> Model:
+        """A steady model's view with the coefficients of one stage."""
+        if not self.staged:
+            return self
+        from pstokes.control.medium import Moment
+
+        model = copy.copy(self)
+        model.moment = Moment(stage, time)
+        return model
+
+    @property
+    def staged(self) -> bool:
+        """Whether the coefficients change in time."""
+        return bool(self.medium and self.medium.staged)
+
+    def coefficients(self, level: int = 0) -> Coefficients:
+        """Those of a fluid that varies."""
+        assert self.medium is not None
+        found = self.medium.on(self.instant.levels[level], self.moment)
+        return found.with_drag(self.physics.even_drag - self.medium.even_drag)
 
     @property
     def instant(self) -> Model:
@@ -95,11 +145,11 @@ class Model(Owner):
 
     def once(self, kind: type, level: int, create: Callable[[], Kept]) -> Kept:
         """The thing of this kind that a grid and a fluid alone settle. It is made once, and ends with the model."""
-        key = kind, self.grids[level].box, self.physics, self.problem.stokes_solver
+        key = kind, self.grids[level].box, self.physics, self.problem.stokes_solver, self.moment
         if key not in self._built:
             item = self._built[key] = create()
             if hasattr(item, "destroy"):
-                self.keep(item)
+                self._owner.keep(item)
         return self._built[key]
 
     def spaces(self, level: int = 0) -> tuple[Space, Space]:
@@ -126,6 +176,8 @@ class Model(Owner):
 
     def steady_equations(self, level: int = 0) -> SteadyEquations:
         own, prefix = self.instant.levels[level], self.prefix + "stokes_"
+        if self.medium:
+            return self.instant.once(SteadyEquations, level, partial(self._varying_equations, level, prefix))
         arguments = (self.problem.stokes_solver, *own.spaces, self.physics, prefix, self.grids[level + 1 :], own.solid)
         create = partial(SteadyEquations, own, self.physics, partial(create_stokes, *arguments))
         return self.instant.once(SteadyEquations, level, create)
@@ -147,6 +199,13 @@ class Model(Owner):
         for level in reversed(self.levels[:depth]):
             field, control = prolong(level.interpolation, field), prolong(level.control_interpolation, control)
         return field, control
+
+    def _varying_equations(self, level: int, prefix: str) -> SteadyEquations:
+        from pstokes.control.varying import Stages, VaryingEquations
+
+        stages = self._built.setdefault((Stages,), Stages()) if self.moment else None
+        given = self.physics, self.coefficients(level), self.problem.stokes_solver, prefix, stages
+        return VaryingEquations(self.instant.levels[level], *given)
 
     def _pose(self, problem: Problem, levels: Sequence[Level]) -> Model:
         self.problem, self.levels, self.grids = problem, levels, [level.grid for level in levels]

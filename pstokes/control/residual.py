@@ -21,6 +21,7 @@ from pstokes.fem.kronecker import kronecker
 from pstokes.fem.spaces import Space
 
 COMBINATIONS = 4  # along each axis. The estimate of a norm is then good to a factor of about two.
+STIFFEST = 1e-7  # of the greatest ν/h², by which rounding in u is magnified where a stiff body moves without straining
 Factors = Sequence[sparse.spmatrix]  # of a Kronecker product, one for each axis
 
 
@@ -95,10 +96,37 @@ def state_residual(objective: Objective, state: State, beta: float) -> float:
         loads, adjoint_loads = (
             [*own, -model.problem.density * x] for own, x in zip((loads, adjoint_loads), both, strict=True)
         )
+    resisted: Sequence[np.ndarray | None] = (None, None)
+    stiffness = 0.0
+    if model.medium:
+        from pstokes.control.stresses import resisting_forces
+
+        resisted, stiffness = resisting_forces(model, state.velocity, state.adjoint_velocity)
     adjoint, scale = Flow(state.adjoint_velocity, state.adjoint_pressure), objective.first_adjoint.velocity
     errors = (
-        _error(model, tests, state.flow, loads, None, given.lift(model, others), initial=given.initial),
-        _error(model, tests, adjoint, adjoint_loads, source, None, scale=scale, backwards=True),
+        _error(
+            model,
+            tests,
+            state.flow,
+            loads,
+            resisted[0],
+            None,
+            given.lift(model, others),
+            initial=given.initial,
+            stiffness=stiffness,
+        ),
+        _error(
+            model,
+            tests,
+            adjoint,
+            adjoint_loads,
+            resisted[1],
+            source,
+            None,
+            scale=scale,
+            backwards=True,
+            stiffness=stiffness,
+        ),
     )
     return float(np.max(errors))
 
@@ -108,14 +136,17 @@ def _error(
     tests: RandomTests,
     flow: Flow,
     loads: Sequence[np.ndarray],
+    resisted: np.ndarray | None,
     source: np.ndarray | None,
     lift: np.ndarray | None,
     initial: np.ndarray | float = 0.0,
     scale: np.ndarray | None = None,
     backwards: bool = False,
+    stiffness: float = 0.0,
 ) -> float:
     """The largest of the momentum's, the divergence's and the walls'. `scale` is a velocity that the flow was summed
-    from, and `lift` one that has its values on the walls."""
+    from, and `lift` one that has its values on the walls. `resisted` is Au as a function, for a fluid that varies, and
+    `stiffness` is its greatest ν/h²."""
     (velocity, pressure), grid, physics, schedule = (
         model.spaces(),
         model.grids[0],
@@ -127,12 +158,17 @@ def _error(
         free = [_free_rows(model, axis, c) for axis in range(grid.dim)]
         mass, gradient, *viscous = (
             [rows @ factor for rows, factor in zip(free, term, strict=True)]
-            for term in (grid.mass(2), [factor.T for factor in derivative], *grid.resistance(physics))
+            for term in (
+                grid.mass(2),
+                [factor.T for factor in derivative],
+                *(grid.resistance(physics) if resisted is None else ()),
+            )
         )
         lumped = [sparse.diags(np.ravel(factor.sum(axis=1))) for factor in grid.mass(2)]
         walls = [[x - free[a] @ x if a == axis else x for a, x in enumerate(lumped)] for axis in range(grid.dim)]
         expansion, speed, *found = tests.products(velocity, flow.velocity, c, [derivative, mass, *walls, *viscous])
         on_walls, terms = found[: grid.dim], found[grid.dim :]
+        terms += [] if resisted is None else tests.products(velocity, resisted, c, [mass])
         terms.append(-tests.products(pressure, flow.pressure, 0, [gradient])[0])
         if schedule:
             start = (
@@ -156,7 +192,11 @@ def _error(
     speed_scale = norm(speeds) + norm(applied) / drag  # a load that is a gradient moves nothing, but for rounding
     expansion = np.sum(divergence, axis=0)
     errors = norm(momentum), norm(slips), norm([tests.without_levels(expansion)])
-    scales = norm(others) + drag * speed_scale, speed_scale, norm(divergence) + speed_scale / side
+    scales = (
+        norm(others) + (drag + STIFFEST * stiffness) * speed_scale,
+        speed_scale,
+        norm(divergence) + speed_scale / side,
+    )
     return float(np.max([error / (size or 1) for error, size in zip(errors, scales, strict=True)]))
 
 

@@ -29,7 +29,8 @@ def solid_forces(objective: Objective, state: State, beta: float, inertia: np.nd
         controlled.add_to(drive.lift, wall + given.wall_offset)
     others = given.given_load(model) - inertia
     multipliers = drive.respond(objective.load(force, beta)[0] + others, TOLERANCE).multipliers
-    within = solid.integrals(space.synthesise(model.physics.drag * state.velocity - space.inverse_mass(others)))
+    dragged = model.steady_equations().drag_force(state.velocity)
+    within = solid.integrals(space.synthesise(dragged - space.inverse_mass(others)))
     forces = solid.net_forces(multipliers) - within
     bodies, centroids = _bodies(solid)
     return np.hstack([centroids, forces[bodies]])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, reduce
 from itertools import product
@@ -12,6 +13,7 @@ from numpy.lib.stride_tricks import as_strided
 from scipy import sparse
 
 from pstokes.fem import lines
+from pstokes.fem.gauss import Gauss
 from pstokes.fem.grid import Grid
 from pstokes.fem.layout import blocks
 
@@ -37,17 +39,17 @@ class AtPoints:
         return (self.cells.slopes.reshape(-1, 3**dim) @ self.nodal).reshape(dim, dim, -1)
 
 
-# What multiplies a test function's values, and what its slopes, if anything. They are shaped as those of `AtPoints`.
-Integrand = tuple[np.ndarray, np.ndarray | None]
+# What multiplies a test function's values and what its slopes, if anything. They are shaped as those of `AtPoints`.
+Integrand = tuple[np.ndarray | None, np.ndarray | None]
 
 
 class Cells:
     """A rank takes all cells that touch its nodes, so that it needs a halo of values but sends no loads back."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, points: int = POINTS) -> None:
         self.grid, self.dim, self.nodes = grid, grid.dim, grid.layouts[2]
-        t, weights = lines.gauss_rule(POINTS)
-        values, slopes = lines.shapes(2, t), np.stack([4 * t - 3, 4 - 8 * t, 4 * t - 1], axis=-1)
+        t, weights = lines.gauss_rule(points)
+        values, slopes = lines.shapes(2, t), lines.shape_slopes(2, t)
         self.shapes = reduce(np.kron, [values] * self.dim)
         self.slopes = np.array(
             [
@@ -62,6 +64,7 @@ class Cells:
             ranges = np.column_stack([(cut[:-1] - 1) // 2 * 2, (cut[1:] + 1) // 2 * 2 + 1])
             self.wanted.append(ranges if periodic else ranges.clip(0, cut[-1]))
         starts = [ranges[here, 0] for ranges, here in zip(self.wanted, grid.ranks.position, strict=True)]
+        self.padded = [int(np.diff(x[here])[0]) for x, here in zip(self.wanted, grid.ranks.position, strict=True)][::-1]
         own = [slice(part.start - s, part.stop - s) for part, s in zip(self.nodes.owned, starts, strict=True)]
         self.own: tuple = (..., *own[::-1])
 
@@ -76,12 +79,30 @@ class Cells:
         loads = [np.zeros(padded[0].shape) for _ in range(count)]
         for block in self._blocks(padded[0].shape[1:]):
             found = integrands(*(self._at_points(field[block]) for field in padded))
-            for load, (on_values, on_slopes) in zip(loads, found, strict=True):
-                local = self.tests[0] @ on_values.reshape(self.dim, len(self.weights), -1)
-                if on_slopes is not None:
-                    local += self.tests[1] @ on_slopes.reshape(self.dim, self.dim * len(self.weights), -1)
+            for load, integrand in zip(loads, found, strict=True):
+                parts = (
+                    test @ part.reshape(self.dim, test.shape[1], -1)
+                    for test, part in zip(self.tests, integrand, strict=True)
+                    if part is not None
+                )
+                local = reduce(operator.iadd, parts)
                 self._scatter(local, load[block])
         return [load[self.own] for load in loads]
+
+    @property
+    def block_count(self) -> int:
+        """How often `integrate` asks for the integrands of a steady field."""
+        return len(list(self._blocks(self.padded)))
+
+    def by_block(self, gauss: Gauss, array: np.ndarray) -> list[np.ndarray]:
+        """An array on the points of the same rule, as (point and cell) for each of those times. Collective."""
+        count, dim = gauss.count, self.dim
+        array = np.broadcast_to(array, gauss.layout.shape)
+        array = gauss.layout.fetch(array, [count * (ranges // 2) for ranges in self.wanted])
+        array = array.reshape([size for n in self._cells(self.padded) for size in (n, count)])
+        array = array.transpose(*range(1, 2 * dim, 2), *range(0, 2 * dim, 2))
+        rows = ([slice(part.start // 2, part.stop // 2) for part in block[1:]] for block in self._blocks(self.padded))
+        return [array[(..., *block, slice(None))].ravel() for block in rows]
 
     def at_points(self, field: np.ndarray) -> AtPoints:
         """From the whole grid's nodal array."""

@@ -67,9 +67,33 @@ class Gauss:
             factors.append(sparse.csc_matrix((values.ravel(), rows.ravel(), starts), (coarser.count * coarse, len(t))))
         return Kronecker(factors, self.layout, coarser.layout)
 
-    def sampling(self, degree: int) -> list[sparse.csr_matrix]:
-        """For each axis, from a whole line of nodal values to the values at its points."""
-        return [line.in_cells().sampling(degree, t) for line, t in zip(self.grid.lines, self.positions, strict=True)]
+    def sampling(self, degree: int, along: int = -1) -> list[sparse.csr_matrix]:
+        """For each axis, from a whole line of nodal values to those at its points, or `along` one to the slopes."""
+        return [
+            line.in_cells().sampling(degree, t, axis == along) / (line.spacing if axis == along else 1)
+            for axis, (line, t) in enumerate(zip(self.grid.lines, self.positions, strict=True))
+        ]
+
+    @cached_property
+    def vertex_load(self) -> Kronecker:
+        """As `load`, for Q1."""
+        return Kronecker([factor.T for factor in self.sampling(1)], self.layout, self.grid.layouts[1])
+
+    def gradient(self, nodal: np.ndarray) -> np.ndarray:
+        """From a nodal array of Q2 to its slopes at the points, as (component, axis, …)."""
+        return np.stack([slope(nodal) for slope, _ in self._slopes], axis=1)
+
+    def flux_load(self, fluxes: np.ndarray) -> np.ndarray:
+        """The transpose of `gradient`."""
+        return np.asarray(sum(load(fluxes[:, axis]) for axis, (_, load) in enumerate(self._slopes)))
+
+    @cached_property
+    def _slopes(self) -> list[tuple[Kronecker, Kronecker]]:
+        along = (self.sampling(2, axis) for axis in range(self.grid.dim))
+        return [
+            (Kronecker(x, self.nodes, self.layout), Kronecker([factor.T for factor in x], self.layout, self.nodes))
+            for x in along
+        ]
 
     def centroids(self, labels: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The volume and the centroid, as (body, axis), of connected bodies that have these points. Collective.

@@ -24,6 +24,13 @@ def shapes(degree: int, t: np.ndarray) -> np.ndarray:
     return np.stack([(1 - t) * (1 - 2 * t), 4 * t * (1 - t), t * (2 * t - 1)], axis=-1)
 
 
+def shape_slopes(degree: int, t: np.ndarray) -> np.ndarray:
+    """Their derivatives."""
+    if degree == 1:
+        return np.stack([0 * t - 1, 0 * t + 1], axis=-1)
+    return np.stack([4 * t - 3, 4 - 8 * t, 4 * t - 1], axis=-1)
+
+
 @cache
 def gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     """The points and weights of Gauss's rule on the unit cell. They are shared, and must not be changed."""
@@ -154,15 +161,16 @@ class Line:
         solved = linalg.solveh_banded(bands, lines.reshape(-1, lines.shape[-1]).T, lower=True, check_finite=False)
         return np.moveaxis(solved.T.reshape(lines.shape), -1, -1 - axis)
 
-    def locate(self, degree: int, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def locate(self, degree: int, points: np.ndarray, slope: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """For each point, the nodes of its cell and their shape functions there: two (points, degree + 1) arrays."""
         position = (points - self.lower) / self.spacing
         cell = np.clip(np.floor(position).astype(np.int64), 0, self.cells - 1)
-        return (degree * cell[:, None] + np.arange(degree + 1)) % self.count(degree), shapes(degree, position - cell)
+        values = shape_slopes(degree, position - cell) / self.spacing if slope else shapes(degree, position - cell)
+        return (degree * cell[:, None] + np.arange(degree + 1)) % self.count(degree), values
 
-    def sampling(self, degree: int, points: np.ndarray) -> sparse.csr_matrix:
-        """From nodal values to values at the points."""
-        nodes, weights = self.locate(degree, points)
+    def sampling(self, degree: int, points: np.ndarray, slope: bool = False) -> sparse.csr_matrix:
+        """From nodal values to values at the points, or to the derivatives there."""
+        nodes, weights = self.locate(degree, points, slope)
         starts = (degree + 1) * np.arange(len(points) + 1)
         matrix = sparse.csr_matrix((weights.ravel(), nodes.ravel(), starts), (len(points), self.count(degree)))
         matrix.eliminate_zeros()

@@ -66,8 +66,10 @@ def configurations(objective: Objective, beta: float, coarse: str) -> list[Confi
     if problem.levels:
         fewer = [count for count in counts if count < problem.levels]
         counts = [count for count in (problem.levels, *fewer) if solver.fits(objective.model, count - 1)]
-    # With solids or outflows each level between would need its own Stokes solver, to save one iteration.
-    usual = "v" if uniform(problem, box) and not (problem.boxed or problem.time or problem.levels) else "krylov"
+    # Where the transforms alone do not serve, a level between would need its own Stokes solver, to save one iteration.
+    usual = (
+        "v" if uniform(problem, box) and not (separable(problem, box) or problem.time or problem.levels) else "krylov"
+    )
     found = [Configuration(count, usual if problem.cycle == "auto" else problem.cycle, coarse) for count in counts]
     above = distance(problem, box.coarsened(counts[0] - 2), beta) if counts and counts[0] > 2 else math.inf
     papers = problem.cycle == "auto" and separable(problem, box) and above <= GOOD_DISTANCE

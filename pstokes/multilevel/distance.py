@@ -22,7 +22,7 @@ def uniform(problem: Problem, box: Box) -> bool:
 
 def separable(problem: Problem, box: Box) -> bool:
     """Whether the steady optimality system falls apart by wave number."""
-    return problem.boxed and uniform(problem, box)
+    return problem.boxed and uniform(problem, box) and not problem.physics(box.dim).varies
 
 
 def distance(problem: Problem, box: Box, beta: float) -> float:
@@ -36,7 +36,7 @@ def distance(problem: Problem, box: Box, beta: float) -> float:
 def known_distance(model: Model, beta: float, level: int = 0) -> float:
     """That of a level, or infinity for a problem that the estimate does not cover."""
     problem = model.problem
-    known = problem.boxed and not (problem.data is not None or problem.time or model.physics.controlled)
+    known = problem.boxed and not (model.medium or problem.data is not None or problem.time or model.physics.controlled)
     return distance(problem, model.grids[level].box, beta) if known and problem.weight_u is None else math.inf
 
 

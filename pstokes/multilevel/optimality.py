@@ -45,9 +45,10 @@ class FlowMatrices:
     """What a grid and a fluid alone settle, for one stage. Nodal values go by component, and then with x fastest.
 
     `free` and `moving` are the nodal values of w and of u. `controlled` are the walls' places among those of u.
+    `resistances` has A, or that of each stage if it changes in time.
     """
 
-    def __init__(self, model: Model, pressures: Pressures) -> None:
+    def __init__(self, model: Model, pressures: Pressures, resistances: list) -> None:
         grid, self.walls, self.pressures, self.physics = model.grids[0], model.walls(), pressures, model.physics
         self.grid, counts = grid, grid.layouts[2].counts
         free = np.ones((grid.dim, *counts[::-1]), dtype=bool)
@@ -59,7 +60,7 @@ class FlowMatrices:
             controlled = (math.prod(counts) * np.c_[: grid.dim] + self.walls.nodes)[self.walls.moves]
         self.moving = np.union1d(self.free, controlled)  # in order, so that no block's rows need sorting
         self.controlled = np.searchsorted(self.moving, controlled)
-        self.resistance = model.steady_equations().resistance_matrix()[self.free][:, self.moving]
+        self.resistances = [matrix[self.free][:, self.moving] for matrix in resistances]
         self.divergence, self.free_divergence = pressures.rows[:, self.moving], pressures.rows[:, self.free]
 
     @cached_property
@@ -79,7 +80,15 @@ def assembled(model: Model) -> FlowMatrices | None:
     """Those of a model's finest grid, on rank 0. They are made once. Collective."""
     steady = model.instant
     pressures = steady.once(Pressures, 0, lambda: Pressures(steady, 0))
-    return None if model.comm.rank else steady.once(FlowMatrices, 0, lambda: FlowMatrices(steady, pressures))
+    stages = [steady]
+    if model.staged and model.problem.schedule:
+        stages = [steady.at(*moment) for moment in enumerate(model.problem.schedule.times)]
+
+    def create() -> FlowMatrices | None:
+        resistances = [stage.steady_equations().resistance_matrix() for stage in stages]
+        return None if model.comm.rank else FlowMatrices(steady, pressures, resistances)
+
+    return (model if len(stages) > 1 else steady).once(FlowMatrices, 0, create)
 
 
 class Optimality:
@@ -115,7 +124,9 @@ class Optimality:
         """The matrix in those units, for Q, Qp and M on all nodes. None stands for zero, or for the plain M."""
         flow, problem, pressures, (u, p, w, q) = self.flow, self.problem, self.flow.pressures, self.units
         state = sparse.csr_matrix((self.steps * flow.size,) * 2 if tracking is None else tracking)
-        resistance, divergence = self._staged(flow.resistance), self._staged(flow.divergence)
+        resistances = flow.resistances * (self.steps // len(flow.resistances))
+        resistance = sparse.block_diag(resistances, "csr") if self.steps > 1 else resistances[0]
+        divergence = self._staged(flow.divergence)
         if convection:
             state, resistance = (
                 state + convection.curvature,

@@ -32,7 +32,7 @@ class Oseen(Owner):
             )
         with together(model.comm), event("BaseAssemble"):
             if flow and derivative is not None:
-                momentum = flow.resistance + density * derivative[flow.free][:, flow.free]
+                momentum = flow.resistances[0] + density * derivative[flow.free][:, flow.free]
                 u = abs(momentum.diagonal()).max() ** -0.5
                 p = 1 / (u * math.prod(coarse.box.spacing) ** (1 - 1 / coarse.box.dim))
                 pins, compliance = flow.pressures.pins(tracked=False), flow.pressures.compliance

@@ -191,7 +191,7 @@ def _time_steps(task: Task, stages: np.ndarray, backwards: bool) -> Iterator[tup
     steps = [model.instant.with_drag(density * schedule.weight(n)) for n in (0, 1)]
     for count, n in enumerate(history.order):
         task.watcher.stepped(count, schedule)
-        step, plain = steps[n > 0], stages[n].copy()
+        step, plain = steps[n > 0].at(n, schedule.times[n]), stages[n].copy()
         past = step.stokes().solve(density * step.spaces()[0].mass(history.past))[0] if count else 0
         yield n, NavierStokes(step, density * task.convection, plain + past)
         history.record(n, stages[n] - plain)

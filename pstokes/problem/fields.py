@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from pstokes.problem.box import Box
 from pstokes.problem.definition import Problem
 from pstokes.problem.formulas import Compiled, compile_field
+from pstokes.problem.physics import is_formula
 
 # Takes coordinates x, y[, z] that broadcast against each other, and gives an array for each component.
 Field = Callable[[Sequence[np.ndarray]], Sequence[np.ndarray]]
@@ -60,3 +62,12 @@ class Fields:
 def varies(*fields: Field | None) -> bool:
     """Whether any of these depends on the time."""
     return any(isinstance(field, Compiled) and field.timed for field in fields)
+
+
+def with_typical_values(problem: Problem, box: Box) -> Problem:
+    """The same, with a `Varying` number for a viscosity or a drag that is a formula. Every rank finds the same."""
+    if not (is_formula(problem.viscosity) or is_formula(problem.drag)):
+        return problem
+    from pstokes.problem.fluid import settled
+
+    return settled(problem, box)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from pstokes.errors import InputError
 from pstokes.problem.image import solid_from
+from pstokes.problem.physics import Varying
 from pstokes.problem.values import count, items, not_negative, number, owned, positive
 
 CHOICES = {
@@ -36,8 +37,9 @@ def converted(given: Mapping[str, Any]) -> dict[str, Any]:
     out = dict(given)
     for name in (*FORMULAS, "data"):
         out[name] = owned(given[name])
-    out["viscosity"] = positive("viscosity", given["viscosity"])
-    for name in ("gamma_u", "gamma_p", "gamma_final", "drag", "density", "sparsity"):
+    out["viscosity"] = _coefficient("viscosity", given["viscosity"], positive)
+    out["drag"] = _coefficient("drag", given["drag"], not_negative)
+    for name in ("gamma_u", "gamma_p", "gamma_final", "density", "sparsity"):
         out[name] = not_negative(name, given[name])
     for name in ("noise", "data_dt", "beta_wall", "max_force", "time"):
         if given[name] is not None:
@@ -50,6 +52,18 @@ def converted(given: Mapping[str, Any]) -> dict[str, Any]:
         if out[name] not in choices:
             raise InputError(f"-{name} must be one of {', '.join(choices)}, not {out[name]!r}")
     return out
+
+
+def _coefficient(name: str, value: Any, check: Callable[[str, Any], float]) -> Any:
+    """A plain number is checked here, and a formula where it is evaluated."""
+    if isinstance(value, Varying) or callable(value):
+        return value
+    if isinstance(value, str):
+        try:
+            float(value)
+        except ValueError:
+            return value
+    return check(name, value)
 
 
 def _one_or_all(values: tuple[Any, ...]) -> Any:

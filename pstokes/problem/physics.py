@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 from pstokes.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
+
 
 # Whether each kind of wall prescribes the normal velocity, and the tangential.
 DIRICHLET = {
@@ -19,6 +24,45 @@ DIRICHLET = {
 WALL_KINDS = tuple(DIRICHLET)
 
 
+class Varying(float):
+    """A coefficient that is a formula. As a number it is a typical value, which serves all scales and estimates.
+
+    `sample` gives its checked values at some points and a time. If it changes in time, its mean is that over `times`.
+    Adding a number adds it everywhere, and `added` is the sum of those, which `sample` leaves out.
+    """
+
+    formula: Any
+    sample: Callable[..., np.ndarray]
+    times: tuple[float, ...]
+    law: Any  # the `ShearLaw` of a viscosity, or None
+    added: float
+
+    def __new__(
+        cls, typical: float, formula: Any, sample: Callable, times: tuple, law: Any, added: float = 0.0
+    ) -> Varying:
+        new = super().__new__(cls, typical)
+        new.formula, new.sample, new.times, new.law, new.added = formula, sample, times, law, added
+        return new
+
+    def __add__(self, more: Any) -> Any:
+        return self.with_typical(float(self) + more, more) if isinstance(more, int | float) else float(self) + more
+
+    def with_typical(self, typical: float, more: float = 0.0) -> Varying:
+        return Varying(typical, self.formula, self.sample, self.times, self.law, self.added + more)
+
+    def at(self, points: Sequence[np.ndarray], time: float | None = None) -> np.ndarray:
+        """`sample`, or with no time its mean."""
+        import numpy as np
+
+        times = self.times or (0.0,) if time is None else (time,)
+        return np.asarray(sum(self.sample(points, t) for t in times) / len(times))
+
+
+def is_formula(coefficient: object) -> bool:
+    """Whether a viscosity or a drag is still as the user gave it, and no number."""
+    return not isinstance(coefficient, int | float)
+
+
 @dataclass(frozen=True)
 class Physics:
     """The operator −νΔu + σu. `walls` has a kind for each wall, in the order x0, x1, y0, y1[, z0, z1]."""
@@ -26,6 +70,20 @@ class Physics:
     viscosity: float
     drag: float
     walls: tuple[str, ...]
+
+    @property
+    def varies(self) -> bool:
+        """Whether the viscosity or the drag is a formula."""
+        return any(isinstance(x, Varying) or is_formula(x) for x in (self.viscosity, self.drag))
+
+    @property
+    def even_drag(self) -> float:
+        """The part of the drag that no formula gives."""
+        return self.drag.added if isinstance(self.drag, Varying) else self.drag
+
+    def typical(self) -> Physics:
+        """The same with constant coefficients."""
+        return Physics(float(self.viscosity), float(self.drag), self.walls)
 
     def kind(self, axis: int, side: int) -> str:
         """`side` is 0 for the lower wall and 1 for the upper."""

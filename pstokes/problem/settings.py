@@ -13,6 +13,7 @@ from pstokes.errors import InputError
 from pstokes.problem import Problem
 from pstokes.problem.image import Image
 from pstokes.problem.parse import check_name, parse
+from pstokes.problem.physics import Varying
 from pstokes.problem.table import LIBRARY_OPTION, OPTIONS
 from pstokes.problem.values import count, number
 
@@ -112,6 +113,7 @@ def content(problem: Problem, settings: Settings) -> str | None:
 
 
 def _exact(value: Any) -> str:
+    value = value.formula if isinstance(value, Varying) else value
     if isinstance(value, Image):
         return f"the image with the checksum {value.checksum}"
     if callable(value):
@@ -124,6 +126,7 @@ def _exact(value: Any) -> str:
 
 
 def _text(value: Any) -> str:
+    value = value.formula if isinstance(value, Varying) else value
     if isinstance(value, Image):
         return value.path
     if callable(value):

@@ -83,7 +83,7 @@ def parse_expression(
 
 
 def evaluate(
-    expressions: Sequence[Expression], points: Points = (), time: float = 0.0, values: Mapping[str, Any] | None = None
+    expressions: Sequence[Expression], points: Points = (), time: Any = 0.0, values: Mapping[str, Any] | None = None
 ) -> list[np.ndarray]:
     """What they share is computed once. The arrays broadcast to the variables' shape, and need not be finite."""
     variables: dict[Any, Any] = {**dict(enumerate(points)), -1: time, **(values or {})}
@@ -119,7 +119,7 @@ def differentiate(term: Term, name: str) -> Term:
 def _of_fold(term: Fold, changes: list[Term]) -> Term:
     if term.operators[0] in (np.add, np.subtract):
         return _sum(list(zip((np.add, *term.operators), changes, strict=True)))
-    parts, factors = [], list(zip((np.multiply, *term.operators), term.operands, strict=True))
+    parts, factors = list[tuple[Any, Term]](), list(zip((np.multiply, *term.operators), term.operands, strict=True))
     for index, ((operator, operand), change) in enumerate(zip(factors, changes, strict=True)):
         if _is(change, 0):
             continue

@@ -17,7 +17,7 @@ GROUPS = {
     "Problem": [
         Option("cells", "NX[,NY[,NZ]]", "64; 16 in 3D", "cells per axis; one number serves all axes"),
         Option("domain", "x0,x1,y0,y1[,z0,z1]", "unit box; around -data", "the box"),
-        Option("viscosity", "NU", "1", "the dynamic viscosity"),
+        Option("viscosity", "E", "1", "the dynamic viscosity; it may vary with the place, t and shear_rate"),
         Option("beta", "B[,B...]", "scaled to the problem", "weight of the control's norm; a list is a sweep"),
         Option("gamma_u", "G", "1", "weight of the velocity's misfit"),
         Option("gamma_p", "G", "0", "weight of the pressure's misfit"),
@@ -27,10 +27,13 @@ GROUPS = {
         Option("force", '"EX, EY[, EZ]"', "0", "a given force, besides the control"),
         Option("pressure_gauge", "mean|corner", "mean", "where the pressure is zero"),
         Option(
-            "walls", "KIND[,KIND...]", "fixed; control around -data", "fixed, slip, control or outflow, for all or each"
+            "walls",
+            "KIND[,KIND...]",
+            "fixed; control around -data",
+            "fixed, slip, control, outflow or periodic, for all or each",
         ),
         Option("beta_wall", "B", "scaled to the problem", "weight of the controlled walls' velocity"),
-        Option("drag", "SIGMA", "0", "friction per velocity, in a shallow channel or a porous medium"),
+        Option("drag", "E", "0", "friction per velocity, as in a porous medium; it may vary with the place and t"),
         Option("density", "RHO", "0", "the density, which brings inertia"),
         Option("weight_u", "E", "1", "weight of the velocity's misfit from place to place"),
         Option("solid", "E|FILE", "none", "the box is solid where E is not 0, or where an image is dark"),

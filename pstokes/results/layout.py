@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from pstokes.problem import Problem
 from pstokes.problem.box import Box
+from pstokes.problem.physics import Varying
 
 FORMAT_VERSION = 2  # the newest
 REQUIRED_ATTRIBUTES = (
@@ -42,6 +43,8 @@ FIELDS = {
     "control": Field(2, vector=True, required=True, shown="control"),
     "pressure": Field(1, vector=False, required=True),
     "nodal_pressure": Field(2, vector=False, shown="pressure"),
+    "nodal_viscosity": Field(2, vector=False, shown="viscosity"),
+    "nodal_drag": Field(2, vector=False, shown="drag"),
     "target_velocity": Field(2, vector=True, shown="target_velocity"),
     "target_pressure": Field(1, vector=False),
     "adjoint_velocity": Field(2, vector=True, required=True, shown="adjoint_velocity"),
@@ -74,5 +77,9 @@ def problem_attributes(problem: Problem, box: Box) -> dict[str, Any]:
     names += ["convection"] * (problem.time is not None or problem.data_frames == "series")
     names += problem.given("data_inertia")  # the run records what `auto` has become
     given = {name: value for name in names if (value := getattr(problem, name)) is not None}
+    for name in ("viscosity", "drag"):  # a formula's number is its typical value
+        if isinstance(value := given[name], Varying):
+            text = value.formula if isinstance(value.formula, str) else "a Python function"
+            given |= {name: float(value), f"{name}_formula": text}
     box_and_walls = {"cells": box.cells, "domain": box.domain, "walls": physics.walls}
     return {"format_version": format_version(given), **box_and_walls, **given}

@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 
 from pstokes.errors import NotConverged
 from pstokes.problem.box import Box
-from pstokes.problem.physics import Physics
+from pstokes.problem.physics import Physics, Varying
 from pstokes.runtime.parallel import together
 from pstokes.solids import seams
 from pstokes.solids.green import mobility
@@ -36,11 +36,12 @@ class Compliance:
     def __init__(self, solid: Solid, physics: Physics) -> None:
         box, constraints = solid.grid.box, solid.constraints
         h, volume, areas = min(box.spacing), math.prod(box.spacing), np.zeros(len(constraints.kinks))
+        viscosities = _viscosities(solid, physics)
         # Along a channel, the pressure and the area through which it drives a leak both grow with the length.
-        trace = np.full(len(areas), TRACE * volume / (physics.viscosity + physics.drag * h * max(box.sides)))
+        trace = TRACE * volume / (viscosities + float(physics.drag) * h * max(box.sides))
         for fluxes in (constraints.across, slice(constraints.across.stop, None)):
             trace[fluxes] *= min(SLENDER * min(box.sides) / max(box.sides), 1) ** 2
-        self.own = constraints.kinks / physics.viscosity + trace
+        self.own = constraints.kinks / viscosities + trace
         areas[constraints.across] = constraints.pieces.areas
         leaks = sparse.diags(areas) @ solid.parts.holding[:, solid.regions.closed]
         totals = np.maximum(abs(leaks).T @ np.ones(len(areas)), volume / h)
@@ -62,6 +63,7 @@ class Holding:
         comm, blocks, self.blocks = solid.grid.comm, _blocks(solid.grid.box, solid.constraints.places), []
         alone = len(blocks) == 1  # then the ranks share its terms instead
         share = slice(comm.rank, None, comm.size)
+        self.scales = np.sqrt(_viscosities(solid, physics) / physics.viscosity)  # for one that varies
         with together(comm):
             mine = blocks if alone else blocks[share]
             matrices = [_mobility(solid, physics, block, share if alone else slice(None)) for block, _ in mine]
@@ -70,7 +72,7 @@ class Holding:
         with together(comm):
             for (block, weights), matrix in zip(mine, matrices, strict=False):
                 matrix += compliance.matrix(block).toarray()
-                self.blocks.append((block, weights, _factor(matrix, compliance.own[block])))
+                self.blocks.append((block, weights * self.scales[block], _factor(matrix, compliance.own[block])))
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         """This rank's terms of about K⁻¹r."""
@@ -78,6 +80,15 @@ class Holding:
         for block, weights, factor in self.blocks:
             out[block] += weights * solve(factor, solve(factor, weights * residual[block], trans=1))
         return out
+
+
+def _viscosities(solid: Solid, physics: Physics) -> np.ndarray:
+    """The fluid's beside each constraint."""
+    viscosity, places = physics.viscosity, solid.constraints.places
+    if not isinstance(viscosity, Varying):
+        return np.full(len(places), viscosity)
+    field = solid.continued(lambda points: [viscosity.at(points)])
+    return np.broadcast_to(field(solid.shape.points(list(places.T)))[0], len(places))
 
 
 def _factor(matrix: np.ndarray, compliances: np.ndarray) -> np.ndarray:

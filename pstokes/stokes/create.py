@@ -34,15 +34,16 @@ def create_stokes(
     if solid is not None:
         from pstokes.stokes.solid import SolidStokes
 
-        box = _without_solid(method, velocity, pressure, physics.closed(), prefix, coarser, spin)
+        box = box_stokes(method, velocity, pressure, physics.closed(), prefix, coarser, spin)
         return SolidStokes(box, solid, physics, spin)
     physics.with_size_of(spin).check_held()
-    return _without_solid(method, velocity, pressure, physics, prefix, coarser, spin)
+    return box_stokes(method, velocity, pressure, physics, prefix, coarser, spin)
 
 
-def _without_solid(
+def box_stokes(
     method: str, velocity: Space, pressure: Space, physics: Physics, prefix: str, coarser: Sequence[Grid], spin: float
 ) -> Stokes:
+    """The same with no solid, and with no check that anything holds the fluid."""
     if method == "transform" and physics.open:
         from pstokes.stokes.outflow import OutflowStokes
 

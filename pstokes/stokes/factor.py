@@ -36,13 +36,13 @@ class Factorisation(Owner):
     def __init__(
         self,
         comm: MPI.Comm,
-        blocks: Sequence[Sequence[sparse.spmatrix | None]],
+        blocks: Sequence[Sequence[sparse.spmatrix | None]] | PETSc.Mat,
         prefix: str,
         name: str,
         symmetric: bool = True,
     ) -> None:
         self.name, self.comm, self.prefix, self.symmetric = name, comm, prefix, symmetric
-        self.matrix = self.keep(block_mat(comm, blocks))
+        self.matrix = self.keep(blocks if isinstance(blocks, PETSc.Mat) else block_mat(comm, blocks))
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         self.solution, self.right = map(self.keep, self.matrix.createVecs())
         self._held = self.keep(Owner())
@@ -61,6 +61,14 @@ class Factorisation(Owner):
             csr = (new.indptr.astype(PETSc.IntType), new.indices.astype(PETSc.IntType), new.data - NOT_ZERO)
             numbers = owner.keep(PETSc.Mat().createAIJWithArrays(new.shape, csr, comm=self.comm))
             numbers.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        return self._refactor()
+
+    def factor_again(self) -> None:
+        """After the numbers in `matrix` have changed. The ordering is kept, if it can be."""
+        if self.pc.getType() == PETSc.PC.Type.PYTHON or not self._refactor():
+            self._factor(ROOM)
+
+    def _refactor(self) -> bool:
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         self.ksp.setOperators(self.matrix)  # or it would put off the factorisation until it solves
         with event("Factorise"):

@@ -84,11 +84,11 @@ class MultigridStokes(AssembledStokes):
             system.velocity_unit = self.system.velocity_unit
             operator = self.keep(to_mat(coarse.comm, system.viscous(), system.inside.size))
             self.keep(pc.getMGSmoother(level)).setOperators(operator)
-            rows = system.by_component(partial(_interpolation, coarse, fine))
+            rows = system.by_component(partial(interpolation_rows, coarse, fine))
             pc.setMGInterpolation(level + 1, self.keep(to_mat(fine.comm, rows, system.inside.size)))
 
 
-def _interpolation(coarse: Grid, fine: Grid, free: list[sparse.spmatrix]) -> sparse.spmatrix:
+def interpolation_rows(coarse: Grid, fine: Grid, free: list[sparse.spmatrix]) -> sparse.spmatrix:
     factors = [line.interpolation(2) @ mask for line, mask in zip(coarse.lines, free, strict=True)]
     return kronecker_rows(factors, fine.layouts[2], coarse.layouts[2])
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from pstokes.fem.shell import event
+from pstokes.fem.spaces import Space
 from pstokes.problem.physics import Physics
 from pstokes.runtime.parallel import Owner
 from pstokes.solids.holding import Compliance, Holding
@@ -29,52 +31,32 @@ class Response(NamedTuple):
     multipliers: np.ndarray
 
 
-class SolidStokes(Owner):
-    """`box` has any outflows closed, and passes to this object. `spin` is its imaginary drag. All is collective."""
+class AroundSolids(Owner, ABC):
+    """A Stokes solver whose pressure is the fluid's alone. Every method is collective."""
 
-    def __init__(self, box: Stokes, solid: Solid, physics: Physics, spin: float = 0) -> None:
-        self.box, self.velocity, self.pressure, self.solid = self.keep(box), box.velocity, box.pressure, solid
-        self.count, self.compliance = solid.rows.shape[0], Compliance(solid, physics)
-        with event("SolidMobility"):
-            holding = Holding(solid, physics.with_size_of(spin), self.compliance)
-        none = sparse.csr_matrix((self.count, self.pressure.nodes.size))
-        borders, between = [Border(solid.rows, none, self._block, holding, np.ones(self.count))], []
-        self.outflow = Outflow(self.velocity, self.pressure, physics, spin) if physics.open else None
-        if self.outflow:
-            between.append(solid.rows @ self.outflow.trace.T)
-            borders.append(self.outflow.border)
-        free = physics.closed().with_size_of(spin).sliding
-        self.sliding = Sliding((self.velocity, self.pressure), free, solid.rows, holding) if free else None
-        if self.sliding:
-            between.append(sparse.csr_matrix(self.sliding.coupling))
-            borders.append(self.sliding.border)
-        coupling = None
-        if between:
-            upper = sparse.hstack(between)
-            coupling = sparse.bmat([[None, upper], [upper.T, None]], "csr")
-        name = f"the solids' solver on {solid.grid.box} cells"
-        self.bordered = Bordered(box, borders, name, complex if spin else float, coupling)
+    def __init__(self, velocity: Space, pressure: Space, solid: Solid) -> None:
+        self.velocity, self.pressure, self.solid, self.count = velocity, pressure, solid, solid.rows.shape[0]
 
-    def solve(
-        self, load: np.ndarray, source: np.ndarray | None = None, tolerance: float | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        response = self.respond(load, *self.sources(source), tolerance)
-        return response.velocity, self.fluid_pressure(response)
-
+    @abstractmethod
     def respond(
-        self, load: np.ndarray, source: np.ndarray | None, values: np.ndarray, tolerance: float | None = None
+        self,
+        load: np.ndarray,
+        source: np.ndarray | None,
+        values: np.ndarray,
+        tolerance: float | None = None,
+        transposed: bool = False,
     ) -> Response:
         """For a source of the whole box, and the constraints' right-hand side."""
-        if self.outflow:
-            values = np.concatenate([values, self.outflow.values(load, source)])
-        if self.sliding:
-            values = np.concatenate([values, self.sliding.values(load)])
-        u, p, unknowns = self.bordered.solve(load, source, values, tolerance)
-        if self.outflow:
-            self.outflow.complete(u, p, unknowns[self.bordered.parts[1]])
-        if self.sliding:
-            u += unknowns[self.bordered.parts[-1]] @ self.sliding.flows
-        return Response(u, p, unknowns[: self.count])
+
+    def solve(
+        self,
+        load: np.ndarray,
+        source: np.ndarray | None = None,
+        tolerance: float | None = None,
+        transposed: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        response = self.respond(load, *self.sources(source), tolerance, transposed)
+        return response.velocity, self.fluid_pressure(response)
 
     def sources(self, source: np.ndarray | None) -> tuple[np.ndarray | None, np.ndarray]:
         """From a source in the fluid to what `respond` takes: the transpose of `fluid_pressure`."""
@@ -87,14 +69,6 @@ class SolidStokes(Owner):
         """A new function."""
         return by_parts(self._fluid_pressure, response.pressure, response.multipliers)
 
-    def view(self, viewer: PETSc.Viewer) -> None:
-        show(viewer, self.bordered.describe())
-        self.box.view(viewer)
-
-    def _block(self, multipliers: np.ndarray) -> np.ndarray:
-        """D is −ε, which rank 0 alone contributes."""
-        return np.zeros(self.count) if self.solid.grid.comm.rank else -self.compliance(multipliers)
-
     def _sources(self, source: np.ndarray) -> np.ndarray:
         nodal = self.pressure.nodal_load(source)
         loads, values = self.solid.parts.sources(nodal.ravel())
@@ -103,3 +77,61 @@ class SolidStokes(Owner):
     def _fluid_pressure(self, pressure: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         nodal = self.pressure.synthesise(pressure)
         return self.pressure.represent(self.solid.parts.fluid(nodal.ravel(), multipliers).reshape(nodal.shape))
+
+
+class SolidStokes(AroundSolids):
+    """`box` passes to this object. It has any outflows closed, unless it is `whole`. `spin` is its imaginary drag.
+
+    Its operator is symmetric. Every method is collective.
+    """
+
+    def __init__(self, box: Stokes, solid: Solid, physics: Physics, spin: float = 0, whole: bool = False) -> None:
+        super().__init__(box.velocity, box.pressure, solid)
+        self.box, self.compliance = self.keep(box), Compliance(solid, physics)
+        typical = Compliance(solid, physics.typical()) if physics.varies else self.compliance
+        with event("SolidMobility"):
+            holding = Holding(solid, physics.with_size_of(spin), typical)
+        none = sparse.csr_matrix((self.count, self.pressure.nodes.size))
+        borders, between = [Border(solid.rows, none, self._block, holding, np.ones(self.count))], []
+        self.outflow = Outflow(self.velocity, self.pressure, physics, spin) if physics.open and not whole else None
+        if self.outflow:
+            between.append(solid.rows @ self.outflow.trace.T)
+            borders.append(self.outflow.border)
+        free = (physics if whole else physics.closed()).with_size_of(spin).sliding
+        self.sliding = Sliding((self.velocity, self.pressure), free, solid.rows, holding) if free else None
+        if self.sliding:
+            between.append(sparse.csr_matrix(self.sliding.coupling))
+            borders.append(self.sliding.border)
+        coupling = None
+        if between:
+            upper = sparse.hstack(between)
+            coupling = sparse.bmat([[None, upper], [upper.T, None]], "csr")
+        name = f"the solids' solver on {solid.grid.box} cells"
+        self.bordered = Bordered(box, borders, name, complex if spin else float, coupling)
+
+    def respond(
+        self,
+        load: np.ndarray,
+        source: np.ndarray | None,
+        values: np.ndarray,
+        tolerance: float | None = None,
+        transposed: bool = False,
+    ) -> Response:
+        if self.outflow:
+            values = np.concatenate([values, self.outflow.values(load, source)])
+        if self.sliding:
+            values = np.concatenate([values, self.sliding.values(load)])
+        u, p, unknowns = self.bordered.solve(load, source, values, tolerance)
+        if self.outflow:
+            self.outflow.complete(u, p, unknowns[self.bordered.parts[1]])
+        if self.sliding:
+            u += unknowns[self.bordered.parts[-1]] @ self.sliding.flows
+        return Response(u, p, unknowns[: self.count])
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        show(viewer, self.bordered.describe())
+        self.box.view(viewer)
+
+    def _block(self, multipliers: np.ndarray) -> np.ndarray:
+        """D is −ε, which rank 0 alone contributes."""
+        return np.zeros(self.count) if self.solid.grid.comm.rank else -self.compliance(multipliers)

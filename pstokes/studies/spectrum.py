@@ -28,7 +28,7 @@ def extreme_eigenvalues(problem: Problem, settings: Settings, comm: MPI.Comm, wa
     """
     problem = dataclasses.replace(problem, levels=2, cycle="v")
     with Case(problem, settings, comm) as case:
-        objective, beta = case.discretise(), problem.betas(case.box)[0]
+        objective, beta = case.discretise(), case.problem.betas(case.box)[0]
         space, hessian = case.model.spaces()[0], case.keep(objective.hessian(beta).matrix())
         configuration = dataclasses.replace(level_configurations(objective, beta)[0], rank_one=True)
         two_grid = Preconditioner(case.keep(Hierarchy(objective.hessian(beta), configuration)))

@@ -28,11 +28,11 @@ class UnsteadyGiven(Given):
     def discretise(cls, model: Model, fields: Fields, load: np.ndarray | None = None) -> Given:
         """Collective."""
         assert isinstance(model, UnsteadyModel) and load is None
-        equations, step, schedule = model.equations(), model.instant.with_drag(model.step_drag), model.schedule
+        equations, step, schedule = model.equations(), model.step(0), model.schedule
         u = p = velocity_target = pressure_target = None
         stages = []
         times = schedule.times
-        for n, stage in enumerate(_stages(step, fields, times)):
+        for n, stage in enumerate(_stages(model, fields, times)):
             model.stepped(n, schedule)
             velocity_target = _store(velocity_target, n, schedule.steps, stage.velocity_target)
             pressure_target = _store(pressure_target, n, schedule.steps, stage.pressure_target)
@@ -91,10 +91,10 @@ class UnsteadyGiven(Given):
         return None if lifts[0] is None else np.ravel(np.array(lifts))
 
 
-def _stages(step: Model, fields: Fields, times: list[float]) -> Iterator[Given]:
+def _stages(model: UnsteadyModel, fields: Fields, times: list[float]) -> Iterator[Given]:
     """Each stage's data, with the steady flow that they alone would drive in a step."""
-    fixed = None if varies(*vars(fields).values()) else Given.discretise(step, fields)
-    return (fixed or Given.discretise(step, fields.at(time)) for time in times)
+    fixed = None if model.staged or varies(*vars(fields).values()) else Given.discretise(model.step(0), fields)
+    return (fixed or Given.discretise(model.step(n), fields.at(time)) for n, time in enumerate(times))
 
 
 def _store(stages: np.ndarray | None, n: int, steps: int, vector: np.ndarray | None) -> np.ndarray | None:

@@ -17,6 +17,7 @@ from pstokes.unsteady.spaces import StagedBlock, StagedSpace
 from pstokes.unsteady.stepping import SteppedEquations
 
 if TYPE_CHECKING:
+    from pstokes.control.medium import Medium
     from pstokes.fem.wall_space import WallSpace
     from pstokes.solids.solid import Solid
 
@@ -56,6 +57,7 @@ class UnsteadyModel(Model):
         for level in reversed(steady.levels):
             levels.insert(0, self.keep(StagedLevel(level, self.schedule.steps, levels[0] if levels else None)))
         super().__init__(problem, levels, steady.prefix)
+        self.medium = steady.medium
 
     @property
     def instant(self) -> Model:
@@ -66,19 +68,38 @@ class UnsteadyModel(Model):
         """What the last step adds to the drag."""
         return self.problem.density * self.schedule.weight(self.schedule.steps - 1)
 
+    def step(self, n: int) -> Model:
+        """The steady model of a stage, with `step_drag`."""
+        return self._step.at(n, self.schedule.times[n]) if self.staged else self._step
+
+    def with_medium(self, medium: Medium) -> Model:
+        model = cast(UnsteadyModel, super().with_medium(medium))
+        model._steady = model.keep(self._steady.with_medium(medium))
+        return model._pose(self.problem, self.levels)
+
     def equations(self, level: int = 0) -> Equations:
         return self.once(Equations, level, lambda: self._create_equations(level))
 
     def _create_equations(self, level: int) -> Equations:
         steady, spaces, density = self.instant.coarser(level), self.spaces(level), self.problem.density
+        times = self.schedule.times
         if not self.schedule.periodic:
-            return SteppedEquations(
-                spaces, self.schedule, density, lambda drag: steady.with_drag(drag).equations(), self.stepped
-            )
+            first, later = (steady.with_drag(density * self.schedule.weight(n)) for n in (0, 1))
+
+            def step(n: int) -> Equations:
+                return (later if n else first).at(n, times[n]).equations()
+
+            return SteppedEquations(spaces, self.schedule, density, step, self.stepped)
         from pstokes.unsteady.periodic import PeriodicEquations
 
-        return PeriodicEquations(spaces, self.schedule, density, steady)
+        mean = PeriodicEquations(spaces, self.schedule, density, steady)
+        if not self.staged:
+            return mean
+        from pstokes.unsteady.perturbed import PerturbedEquations
+
+        return PerturbedEquations(mean, steady, [steady.at(*moment) for moment in enumerate(times)])
 
     def _pose(self, problem: Problem, levels: Sequence[Level]) -> Model:
         self._instant = self._steady.with_problem(problem.steady(0), [cast(StagedLevel, x).steady for x in levels])
+        self._step = self._instant.with_drag(problem.density * self.schedule.weight(self.schedule.steps - 1))
         return super()._pose(problem, levels)

@@ -94,14 +94,14 @@ class UnsteadyObjective(Objective):
 
     def instants(self, state: State) -> Iterator[tuple[Objective, State]]:
         """Each stage as a steady objective with no terms, and its state. Their model has a step's drag."""
-        step, space = self.model.instant.with_drag(self.model.step_drag), self.model.spaces()[0]
+        space = self.model.spaces()[0]
         fields = (state.velocity, state.pressure, state.adjoint_velocity, state.adjoint_pressure)
         stages = zip(
             self.given.stages, *map(space.by_stage, (*np.split(state.control, [space.size]), *fields)), strict=True
         )
         shared, changing = None, varies(self.given.fields.lower, self.given.fields.upper)
-        for given, force, others, u, p, w, q in stages:
-            objective = Objective(step, given, None, [], None if changing else shared)
+        for n, (given, force, others, u, p, w, q) in enumerate(stages):
+            objective = Objective(self.model.step(n), given, None, [], None if changing else shared)
             shared = objective.constraints
             yield objective, State(np.r_[force, others], u, p, w, q, {})
 

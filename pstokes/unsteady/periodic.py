@@ -101,7 +101,7 @@ class PeriodicEquations(Equations):
     def _create_wave(self, steady: Model, drag: float) -> Wave:
         """For the imaginary drag ρω, which the transforms take as it is."""
         spaces, prefix = steady.spaces(), steady.prefix + "stokes_"
-        if not (drag and isinstance(spaces[0], ModalSpace)):
+        if not (drag and isinstance(spaces[0], ModalSpace)) or steady.medium:
             return IteratedWave(steady, drag)
         return self.keep(create_stokes("transform", *spaces, steady.physics, prefix, (), steady.solid(), drag))
 

@@ -19,26 +19,23 @@ from pstokes.stokes import Stokes
 
 
 class SteppedEquations(Equations):
-    """`with_drag` gives the steady equations with so much more drag."""
+    """`step` gives the steady equations of a stage, with its share of the inertia as a drag."""
 
     def __init__(
         self,
         spaces: tuple[Space, Space],
         schedule: Schedule,
         density: float,
-        with_drag: Callable[[float], Equations],
+        step: Callable[[int], Equations],
         stepped: Stepped,
     ) -> None:
         super().__init__(*spaces)
         self.schedule, self.density, self.stepped = schedule, density, stepped
-        self._steps = [with_drag(density * schedule.weight(n)) for n in (0, 1)]
+        self.step = step
 
     @property
     def stokes(self) -> Stokes:
         return self.step(self.schedule.steps - 1).stokes
-
-    def step(self, n: int) -> Equations:
-        return self._steps[n > 0]
 
     def with_past(self, load: np.ndarray, history: History) -> np.ndarray:
         """A stage's load, with that of the stages before it."""

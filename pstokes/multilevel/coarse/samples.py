@@ -28,6 +28,8 @@ class Solver(CoarseSolver):
         model = objective.model
         if objective.samples is None or model.problem.gamma_p or model.problem.convective:
             return "samples, with no pressure target and no convection"
+        if model.medium:  # its basis takes the fluid to have the box's symmetries
+            return "a viscosity and a drag that are plain numbers"
         return "a force with no constraints, if there is a solid" if objective.constraints and model.solid() else None
 
     @staticmethod
