@@ -57,7 +57,7 @@ def add_body_forces(contents: Contents, outcome: Outcome) -> Bodies | None:
 
     for instant, state in case.objective.instants(outcome.state):
         assert instant.constraints is not None
-        bodies = bodies or Bodies(instant.constraints)
+        bodies = bodies or Bodies(instant.constraints.gauss, instant.constraints.points.region)
         force = instant.constraints.force(state.control[: instant.constraints.space.size], outcome.beta)
         rows.append(np.hstack([bodies.centroids, bodies.totals(force)]))
     contents.arrays["body_forces"] = np.array(rows) if case.problem.time else rows[0]

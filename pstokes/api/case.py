@@ -44,7 +44,7 @@ class Case(Owner):
             with phase("read"):
                 from pstokes.api import measurements
             self.measurements = measurements.Measurements(problem, comm)
-        self.box = box = problem.box(self.measurements.extent if self.measurements else None)
+        self.box = box = self.measurements.box if self.measurements else problem.box()
         self.fields = Fields.compile(problem, box.dim)
         with together(comm):
             self.problem = with_typical_values(problem, box)
@@ -78,8 +78,10 @@ class Case(Owner):
         given, frame, samples = self.given, None, None
         if self.measurements:
             frame, samples = self.measurements.take(index, self.model.grids[0], self.fields)
-            if frame.region:
-                given = dataclasses.replace(given, fields=dataclasses.replace(self.fields, control_region=frame.region))
+            if self.problem.unsampled:
+                given = dataclasses.replace(
+                    given, fields=dataclasses.replace(self.fields, control_region=frame.coverage.region)
+                )
         with phase("set-up"):
             self.model.stokes()
             objective = owner.keep(self.objective_kind(self.model, given, samples))

@@ -1,29 +1,30 @@
-"""A result from samples: with its noise, the split fit's pressure, doubts, and error bars."""
+"""A result from samples: with its noise, doubts and error bars."""
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
 from pstokes.api.approach import Approach, add_body_forces
 from pstokes.api.contents import Contents
 from pstokes.api.reporter import Reporter
-from pstokes.api.series import Instant, Series
+from pstokes.api.series import Series
 from pstokes.api.solid_forces import force_table
 from pstokes.control.objective import Objective
 from pstokes.errors import Interrupted
 from pstokes.measured.bodies import Bodies
-from pstokes.measured.doubts import doubt
+from pstokes.measured.doubts import doubts
 from pstokes.measured.error_bars import FIRST_DRAW, TOLERANCE, error_bars, unsteady_changes
-from pstokes.measured.inertia import accelerated, free_objective, reynolds
+from pstokes.measured.inertia import known_inertia, loaded
 from pstokes.measured.noise import Evidence, Noise
-from pstokes.measured.split import Split
-from pstokes.measured.trials import ROUGH_OPTIONS, Trial, coarsened, residual_of, working_depth
+from pstokes.measured.split import Split, Values
+from pstokes.measured.trials import INEXACT_OPTIONS, Trial, coarsened, residual_of, working_depth
+from pstokes.measured.unsampled import Coverage
 from pstokes.optimise.defaults import create_optimiser
 from pstokes.optimise.loop import Optimiser
 from pstokes.optimise.outcome import Change, Guess, Outcome, Quiet
@@ -32,100 +33,123 @@ from pstokes.runtime.parallel import Owner
 from pstokes.runtime.timing import phase
 
 BEYOND_CHANCE = 2  # times what the noise alone would give: a force that is needed
-SMOOTHING = (
-    0.1  # of the inertia: the force that the fit's smoothing leaves at the window's edges, however small the noise
-)
+SMOOTHING = 0.1  # of the inertia and the pressure's gradient: the force that smoothing leaves, however small the noise
 
 
 @dataclass
 class Fit(Approach):
-    """`trials`, `noise`, `force_needed` and `guess` are what a search has found, if there was one."""
+    """The fit by the problem's own equations. `trials`, `noise`, `force_needed` and `guess` come from any search."""
 
+    inertia: ClassVar[str] = "coupled"
     reporter: Reporter
-    split: bool = False
     series: Series | None = None
     trials: list[Trial] = field(default_factory=list)
     noise: Noise | None = None
     force_needed: bool | None = None
     guess: Guess | None = None
 
+    @property
+    def coverage(self) -> Coverage:
+        assert self.case.frame is not None
+        return self.case.frame.coverage
+
     def objective(self) -> Objective:
-        if self.split:
-            return free_objective(self.case.objective)
-        return accelerated(self.case.objective, self.series.instant().unsteady) if self.series else self.case.objective
+        return loaded(self.case.objective, -self._known())
 
     def minimise(self, optimiser: Optimiser, guess: Guess | None) -> Outcome:
-        if self.split and self.series:  # which has made this very fit
-            steady = self.series.instant().steady.outcome
-            state = optimiser.objective.evaluate(steady.state.control, self.beta)
-            state.diagnostics = steady.state.diagnostics | state.diagnostics
-            return dataclasses.replace(steady, state=state)
         guess, self.guess = guess or self.guess, None
-        return optimiser.minimise(None if self.split else guess)
+        return optimiser.minimise(guess)
 
     def contents(self, outcome: Outcome) -> Contents:
-        contents = Contents(self.case, outcome)
+        contents, grid = Contents(self.case, outcome), self.case.model.grids[0]
         if self.case.problem.density:
-            contents.attributes["data_inertia"] = "split" if self.split else "coupled"
+            contents.attributes["data_inertia"] = self.inertia
         if self.force_needed is not None:
             contents.attributes["force_needed"] = self.force_needed
         if self.trials:
             contents.arrays["beta_search"] = np.array(self.trials)
+        contents.makers["sampled"] = lambda: self.coverage.depth(grid.coordinates())[0][None] > 0
         return contents
 
     def conclude(self, outcome: Outcome, optimiser: Optimiser) -> Contents:
-        case, problem, instant = self.case, self.case.problem, self.series.instant() if self.series else None
+        case, problem, evidence = self.case, self.case.problem, Evidence(self.case.objective)
         assert case.frame is not None
         with phase("noise"):
-            evidence, residual = Evidence(case.objective), residual_of(case.objective, outcome.state.velocity)
-            noise = instant.steady.noise if instant else self.noise
-            noise = noise or evidence.noise(residual, optimiser.unexplained, problem.noise)
-            kept = case.frame.attributes["outliers_found"] * (problem.outliers == "keep")
-            if not case.frame.explained and (text := doubt(problem, evidence, residual, kept)):
-                self.reporter.doubt(text)
-        if self.split or (instant and not problem.limited):
-            with phase("split"):
-                outcome, needed = self._balanced(outcome, optimiser, evidence, noise, instant)
-        else:
-            needed = None
-        contents = self.contents(outcome)
+            residual = residual_of(case.objective, outcome.state.velocity)
+            noise = self.series.instant().steady.noise if self.series else self.noise
+            noise = noise or evidence.noise(residual, optimiser.unexplained, problem.noise, self.reporter)
+        contents = self._complete(outcome, optimiser, evidence, noise)
+        kept = case.frame.attributes["outliers_found"] * (problem.outliers == "keep")
+        residual = residual_of(case.objective, contents.state.velocity)
+        found = [] if case.frame.explained else doubts(problem, evidence, residual, kept)
+        for text in found:
+            self.reporter.doubt(text)
         contents.attributes |= {"noise": noise.size, "noise_length": noise.correlation.length}
         contents.attributes |= {"noise_estimated": True} if problem.noise is None else {}
-        contents.attributes |= {} if needed is None else {"force_needed": needed}
-        contents.attributes |= _figures_in_time(contents) if instant else {}
-        if instant and problem.solid is not None:  # the case's own objective lacks ρ ∂u/∂t
-            objective = accelerated(case.objective, instant.unsteady)
-            contents.arrays["solid_forces"] = force_table(objective, outcome.state, self.beta)
-        bodies = add_body_forces(contents, outcome)
-        if problem.error_bars:
-            with phase("error bars"):
-                self._add_error_bars(contents, outcome, optimiser, self._draws(evidence, noise), instant, bodies)
+        contents.attributes |= {"in_doubt": bool(found or case.frame.warnings)}
+        contents.attributes |= _diagnostics_in_time(contents) if self.series else {}
         return contents
 
-    def _balanced(
-        self, outcome: Outcome, optimiser: Optimiser, evidence: Evidence, noise: Noise, instant: Instant | None
-    ) -> tuple[Outcome, bool]:
-        """The outcome with the true pressure and force, and whether that force stands clear of its noise."""
-        case, state = self.case, outcome.state
-        rate = instant.rate if instant else 0.0
-        with self._split(case.objective) as split:
-            if instant:
-                jitter = instant.steady.jitter
-                chance = math.hypot(jitter.force, math.hypot(*instant.weights) * jitter.velocity)
-            else:
-                change = optimiser.sensitivity(noise.size * evidence.draw(noise.correlation, 0), 0.1)
-                chance = split.jitter(state.velocity, change).force
-            if self.split:
-                state = split.complete(state, instant.unsteady if instant else None)
-                state.diagnostics["reynolds"] = reynolds(case.objective, rate)
-            inertia = case.problem.density * rate + split.convection(state.velocity)
-            needed = split.rms(state.control) > BEYOND_CHANCE * chance + SMOOTHING * inertia
-        return dataclasses.replace(outcome, state=state), needed
+    def _complete(self, outcome: Outcome, optimiser: Optimiser, evidence: Evidence, noise: Noise) -> Contents:
+        """The contents, with the verdict on the force, the bodies' forces and the error bars."""
+        contents, problem, state = self.contents(outcome), self.case.problem, outcome.state
+        if self.series and not problem.limited:
+            with phase("split"), self._split(optimiser.objective, evidence, self._known()) as split:
+                scale = split.rms(split.inertia(state.velocity))
+                needed = self._needed(split.rms(split.values(state.control)), self.series.instant().chance, scale)
+                contents.attributes["force_needed"] = needed
+        if (
+            problem.solid is not None and optimiser.objective is not self.case.objective
+        ):  # which lacks the known inertia
+            contents.arrays["solid_forces"] = force_table(optimiser.objective, state, self.beta)
+        self._add_error_bars(contents, optimiser, evidence, noise, add_body_forces(contents, outcome))
+        return contents
 
-    def _split(self, objective: Objective) -> Split:
-        """On the grid of an objective."""
-        assert self.case.frame is not None
-        return Split(objective.model.with_problem(self.case.problem), self.case.frame.window)
+    @staticmethod
+    def _needed(force: float, chance: float, scale: float) -> bool:
+        return force > BEYOND_CHANCE * chance + SMOOTHING * scale
+
+    def _known(self) -> Values:
+        unsteady = self.series.instant().unsteady if self.series else None
+        return known_inertia(self.case.objective, self.coverage, unsteady)
+
+    def _split(self, objective: Objective, evidence: Evidence, known: Values = 0.0) -> Split:
+        problem = self.case.problem
+        return Split(objective, self.coverage, evidence, problem.density * problem.convective, known)
+
+    def _add_error_bars(
+        self, contents: Contents, optimiser: Optimiser, evidence: Evidence, noise: Noise, bodies: Bodies | None = None
+    ) -> None:
+        if not self.case.problem.error_bars:
+            return
+        state, depth, draws = contents.state, self._depth(optimiser.objective), self._draws(evidence, noise)
+        with phase("error bars"), Owner() as owner, petsc_options.inserted(INEXACT_OPTIONS, self.case.prefix):
+            if depth:
+                coarse = owner.keep(self._optimiser(coarsened(optimiser.objective, depth), self.beta))
+                if (found := coarse.minimise()).failure:
+                    self.reporter.note(f"on a coarser grid {found.failure}; the error bars come from the finest")
+                depth, optimiser = (0, optimiser) if found.failure else (depth, coarse)
+            changes = self._changes(owner, optimiser, depth, draws)
+            bars = error_bars(self.case.objective, state, self.beta, optimiser.objective.model, changes, bodies)
+        if "body_forces" in bars:  # shaped like the forces, whose centroids do not move
+            forces = bars.pop("body_forces")
+            contents.arrays["body_forces_std"] = np.hstack([0 * forces, forces])
+        contents.makers |= {f"{name}_std": partial(bars.pop, name) for name in bars}
+
+    def _depth(self, objective: Objective) -> int:
+        """The level on which the error bars are found."""
+        return working_depth(objective)
+
+    def _changes(
+        self, owner: Owner, optimiser: Optimiser, depth: int, draws: Iterator[np.ndarray]
+    ) -> Iterator[tuple[Change, np.ndarray | None]]:
+        """How the fit of `optimiser` moves with each draw, and the bodies' forces if they do not follow from that."""
+        if not self.series:
+            return ((optimiser.sensitivity(draw, TOLERANCE), None) for draw in draws)
+        free = coarsened(self.series.stokes(self.case.objective, self.coverage), depth)
+        steady, mass = owner.keep(self._optimiser(free, self.series.beta)), free.model.spaces()[0].mass
+        moves = unsteady_changes(steady, draws, self.series.instant().weights)
+        return ((optimiser.sensitivity(draw, TOLERANCE, -mass(unsteady)), None) for draw, _, unsteady in moves)
 
     def _draws(self, evidence: Evidence, noise: Noise) -> Iterator[np.ndarray]:
         """Of the samples' noise. A series takes one more."""
@@ -134,57 +158,11 @@ class Fit(Approach):
                 raise Interrupted(f"stopped by {cause}")
             yield noise.size * evidence.draw(noise.correlation, FIRST_DRAW + number)
 
-    def _add_error_bars(
-        self,
-        contents: Contents,
-        outcome: Outcome,
-        optimiser: Optimiser,
-        draws: Iterator[np.ndarray],
-        instant: Instant | None,
-        bodies: Bodies | None,
-    ) -> None:
-        depth, velocity = working_depth(optimiser.objective), outcome.state.velocity
-        with Owner() as owner, petsc_options.inserted(ROUGH_OPTIONS, self.case.prefix):
-            if depth:
-                coarse = owner.keep(self._optimiser(coarsened(optimiser.objective, depth), self.beta))
-                found = coarse.minimise()
-                depth, optimiser, velocity = (
-                    (0, optimiser, velocity) if found.failure else (depth, coarse, found.state.velocity)
-                )
-            changes = self._changes(owner, optimiser, depth, velocity, draws, instant)
-            bars = error_bars(self.case.objective, outcome, optimiser.objective.model, changes, bodies)
-        if bodies:  # shaped like the forces, whose centroids do not move
-            contents.arrays["body_forces_std"] = np.hstack([0 * bodies.centroids, bars.pop("body_forces")])
-        contents.makers |= {f"{name}_std": partial(bars.pop, name) for name in bars}
-
-    def _changes(
-        self,
-        owner: Owner,
-        optimiser: Optimiser,
-        depth: int,
-        velocity: np.ndarray,
-        draws: Iterator[np.ndarray],
-        instant: Instant | None,
-    ) -> Iterator[Change]:
-        """How the result moves with each draw. `optimiser` has found this `velocity`, `depth` levels down."""
-        if self.split:
-            split = owner.keep(self._split(optimiser.objective))
-            if instant:
-                moves = unsteady_changes(optimiser, draws, instant.weights)
-                return (split.change(velocity, change, unsteady) for _, change, unsteady in moves)
-            return (split.change(velocity, optimiser.sensitivity(draw, TOLERANCE)) for draw in draws)
-        if instant:
-            free = coarsened(free_objective(self.case.objective), depth)
-            steady, mass = owner.keep(self._optimiser(free, instant.steady.outcome.beta)), free.model.spaces()[0].mass
-            moves = unsteady_changes(steady, draws, instant.weights)
-            return (optimiser.sensitivity(draw, TOLERANCE, -mass(unsteady)) for draw, _, unsteady in moves)
-        return (optimiser.sensitivity(draw, TOLERANCE) for draw in draws)
-
     def _optimiser(self, objective: Objective, beta: float) -> Optimiser:
         return create_optimiser(objective, beta, Quiet(self.reporter), self.case.memory)
 
 
-def _figures_in_time(contents: Contents) -> dict[str, object]:
+def _diagnostics_in_time(contents: Contents) -> dict[str, object]:
     """At the samples: the fall of the pressure's best plane across their extent, and the force's rms."""
     case, term = contents.case, contents.case.objective.sample_norm
     assert case.measurements is not None

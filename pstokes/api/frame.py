@@ -11,7 +11,8 @@ import numpy as np
 from pstokes.errors import InputError
 from pstokes.measured.crossing import crossed_walls
 from pstokes.measured.outliers import find_outliers
-from pstokes.measured.unsampled import COARSE, FINE, find_unsampled
+from pstokes.measured.sampling import too_far_apart, wild_patch
+from pstokes.measured.unsampled import COARSE, FINE, Coverage, find_coverage
 from pstokes.problem import Problem
 from pstokes.problem.box import Box
 from pstokes.problem.fields import Field, Fields
@@ -25,14 +26,13 @@ COUNTED = 5000  # samples, among which outliers are sought if they are only to b
 class Frame:
     """`index` counts from 0, and `checksum` changes with any sample on which the frame's result depends.
 
-    `region` is where the force may act, if the samples say so. A misfit is `explained` if a warning has named a fault
-    of the samples. `arrays` go to the result, and are on rank 0 only.
+    A misfit is `explained` if a warning has named a fault of the samples. `arrays` go to the result, and are on rank 0
+    only.
     """
 
     index: int
     checksum: str
-    window: Field
-    region: Field | None
+    coverage: Coverage
     attributes: dict[str, Any]
     notes: list[str]
     warnings: list[str]
@@ -49,21 +49,24 @@ def table_of(samples: Samples) -> np.ndarray:
 def look_over(
     problem: Problem, box: Box, fields: Fields, samples: Samples, index: int, checksum: str
 ) -> tuple[Frame, np.ndarray]:
-    """The frame, and a row for each sample that is used: its point, velocity, weight and label."""
+    """The frame, and a row for each sample that is used: its point, velocity, weight, label and stresses."""
     dim, notes, rows = box.dim, [samples.account, *samples.notes], table_of(samples)
     attributes: dict[str, Any] = {"samples_read": samples.rows}
     attributes |= {f"{name}_unit": unit for name in ("length", "velocity") if (unit := getattr(samples.units, name))}
+    stresses = _stresses(problem, samples, attributes, notes)
     if fields.solid:
-        rows = _in_fluid(rows, Shape(box, fields.solid), notes)
+        fluid = _in_fluid(rows, Shape(box, fields.solid), notes)
+        rows, stresses = rows[fluid], stresses[fluid]
         attributes["samples_in_solid"] = len(samples.points) - len(rows)
-    window, region = _holes(problem, box, rows[:, :dim], fields.solid, notes)
 
     first = np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)]  # the rows come sorted
     labels = np.cumsum(first) - 1
     if not first.all():
         notes.append(f"{np.sum(~first)} rows repeat others, and count as no new evidence of the noise")
     wild, attributes["outliers_found"] = _outliers(rows[first], problem.outliers == "drop", notes)
-    dropped, rows, labels = rows[wild[labels]], rows[~wild[labels]], labels[~wild[labels]]
+    dropped, kept = rows[wild[labels]], ~wild[labels]
+    rows, labels, stresses = rows[kept], labels[kept], stresses[kept]
+    coverage = _coverage(problem, box, rows[:, :dim], fields.solid, notes)
     attributes["samples_used"] = len(rows)
     arrays = {"sample_points": rows[:, :dim], "sample_velocity": rows[:, dim:-1]}
     arrays |= {} if samples.sigma is None else {"sample_sigma": rows[:, -1]}
@@ -78,9 +81,11 @@ def look_over(
             "given there, so the pressure and the force will be wrong: give -walls control, or the true -wall_u"
         )
     explained = bool(walls) or any("divergence" in text for text in warnings)
+    sparse, patch = too_far_apart(rows[:, :dim], rows[:, dim:-1], coverage), wild_patch(rows[:, :dim], rows[:, dim:-1])
+    warnings += filter(None, [sparse, patch])
     weights = (rows[:, -1].min() / rows[:, -1]) ** 2
-    table = np.column_stack([rows[:, :-1], weights / weights.mean(), labels])
-    return Frame(index, checksum, window, region, attributes, notes, warnings, explained, arrays), table
+    table = np.column_stack([rows[:, :-1], weights / weights.mean(), labels, stresses])
+    return Frame(index, checksum, coverage, attributes, notes, warnings, explained, arrays), table
 
 
 def _in_fluid(rows: np.ndarray, solid: Shape, notes: list[str]) -> np.ndarray:
@@ -88,7 +93,7 @@ def _in_fluid(rows: np.ndarray, solid: Shape, notes: list[str]) -> np.ndarray:
     if inside.all():
         raise InputError(f"all {len(rows)} samples lie in the -solid: check its sign, and the samples' units")
     notes.append(f"{inside.sum()} of them lie in the solid, and are left out")
-    return rows[~inside]
+    return ~inside
 
 
 def _outliers(rows: np.ndarray, drop: bool, notes: list[str]) -> tuple[np.ndarray, int]:
@@ -105,17 +110,30 @@ def _outliers(rows: np.ndarray, drop: bool, notes: list[str]) -> tuple[np.ndarra
     return wild if drop else np.zeros(len(rows), dtype=bool), count
 
 
-def _holes(
-    problem: Problem, box: Box, points: np.ndarray, solid: Field | None, notes: list[str]
-) -> tuple[Field, Field | None]:
-    """The sampled window, and the force's region if that is where there are no samples."""
-    found = find_unsampled(points, box, FINE if problem.unsampled else COARSE, solid)
+def _stresses(problem: Problem, samples: Samples, attributes: dict[str, Any], notes: list[str]) -> np.ndarray:
+    """A row for each sample, which is empty unless they are used."""
+    if samples.stresses is not None:
+        attributes["reynolds_stresses"] = problem.density > 0
+        if problem.density:
+            notes.append("the Reynolds stresses are used, so the pressure is the mean pressure")
+            return samples.stresses
+        notes.append("the Reynolds stresses are not used, since there is no -density")
+    return np.zeros((len(samples.points), 0))
+
+
+def _coverage(problem: Problem, box: Box, points: np.ndarray, solid: Field | None, notes: list[str]) -> Coverage:
+    used = problem.unsampled or problem.cheap_voids or problem.density
+    found = find_coverage(points, box, FINE if used else COARSE, solid)
+    holes = f"{found.holes} hole{'s' * (found.holes != 1)}"
     if problem.unsampled:
-        share = f"{found.region.raster.mean():.0%} of the box, with {found.holes} hole{'s' * (found.holes != 1)}"
-        notes.append(f"the force acts where there are no samples: {share}")
-    elif problem.control_region is None and found.holes:
         notes.append(
-            f"the samples have {'a large hole' if found.holes == 1 else f'{found.holes} large holes'}; if a body is "
-            "there and the fluid itself is passive, give -control_region unsampled"
+            f"the force acts where there are no samples: {found.region.raster.mean():.0%} of the box, with {holes}"
         )
-    return found.window, found.region if problem.unsampled else None
+    elif problem.cheap_voids and found.voids.raster.any():
+        share = found.voids.raster.sum() / np.sum(~found.margin.raster)
+        notes.append(
+            f"{share:.0%} of the window has no samples, with {holes}; bodies or walls may exert any force there"
+        )
+    elif problem.beta is not None and problem.control_region is None and found.holes:
+        notes.append(f"the samples have {holes}; if a body is there, drop -beta, so that its force is cheap")
+    return found

@@ -15,8 +15,9 @@ from pstokes.control.given import SampleSet
 from pstokes.errors import InputError
 from pstokes.fem.grid import Grid
 from pstokes.fem.points import distribute
+from pstokes.measured.grid import fitted_box
 from pstokes.measured.outliers import differ
-from pstokes.measured.slopes import around
+from pstokes.measured.rates import around
 from pstokes.problem import Problem
 from pstokes.problem.fields import Fields
 from pstokes.readers import Samples, open_frames
@@ -27,8 +28,8 @@ from pstokes.runtime.timing import phase
 class Measurements:
     """If each frame gets a result there are `count` of them, and else one. Every method is collective.
 
-    `good` lists those that can be read. `extent` holds them all, and `typical` is the one of middling speed. In a
-    series, `times` has one for each frame.
+    `good` lists those that can be read. `extent` holds them all, and `typical` is the one of middling speed.
+    One `box` serves them all. In a series, `times` has one for each frame.
     """
 
     def __init__(self, problem: Problem, comm: MPI.Comm) -> None:
@@ -41,8 +42,13 @@ class Measurements:
                 self.times = self._times() if self.timed else np.zeros(len(self.frames) if problem.framed else 1)
                 self.checksums, extent, typical = self._survey()
                 self.unsteady = bool(problem.density) and problem.data_frames in (None, "pool", "each") and self._vary()
-                found = self.frames.files, self.times, list(self.checksums), extent, typical
-        self.files, self.times, self.good, self.extent, self.typical = comm.bcast(found)
+                box = (
+                    fitted_box(problem, extent, self._read(typical).points)
+                    if problem.cheap_voids
+                    else problem.box(extent)
+                )
+                found = self.frames.files, self.times, list(self.checksums), extent, typical, box
+        self.files, self.times, self.good, self.extent, self.typical, self.box = comm.bcast(found)
         self.count = len(self.times)
         if self.timed and len(self.good) < 3:
             raise InputError(f"-data_frames series needs at least three frames, but only {len(self.good)} can be read")
@@ -61,11 +67,12 @@ class Measurements:
                 frame.attributes |= {"t": float(self.times[index])} if self.timed else {}
                 frame.notes += [
                     "the frames differ by far more than their noise, and each is taken as steady: if they follow "
-                    "each other in time, give -data_frames series"
+                    "each other in time, give -data_frames series; for the mean flow's pressure, give -data_frames mean"
                 ] * self.unsteady
         shared = self.comm.bcast(frame and dataclasses.replace(frame, arrays={}))
         table = distribute(grid, table)
-        return frame or shared, SampleSet(table[:, :dim], table[:, dim : 2 * dim].T, *table[:, 2 * dim :].T)
+        points, velocity, (weights, labels), stresses = np.split(table.T, [dim, 2 * dim, 2 * dim + 2])
+        return frame or shared, SampleSet(points.T, velocity, weights, labels, stresses if len(stresses) else None)
 
     def _read(self, index: int) -> Samples:
         samples = self.only or self.frames.read(index)
@@ -103,7 +110,7 @@ class Measurements:
                 continue
             if not ends or len(ends[0]) == samples.points.shape[1]:
                 ends += [samples.points.min(axis=0), samples.points.max(axis=0)]
-                checksums[index] = hashlib.sha256(table_of(samples).data).hexdigest()
+                checksums[index] = _digest(samples)
                 speeds[index] = np.median(np.linalg.norm(samples.velocity, axis=1))
         if first and not ends:
             raise first
@@ -124,3 +131,8 @@ class Measurements:
             with suppress(InputError):
                 rows.append(table_of(self.frames.read(index))[:, :-1])
         return any(differ(rows[0], other) for other in rows[1:])
+
+
+def _digest(samples: Samples) -> str:
+    stresses = b"" if samples.stresses is None else samples.stresses.tobytes()
+    return hashlib.sha256(table_of(samples).tobytes() + stresses).hexdigest()

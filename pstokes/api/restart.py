@@ -29,6 +29,18 @@ def same_box(case: Case, attributes: dict[str, Any]) -> bool:
     return theirs.shape == ours.shape and bool((abs(theirs - ours) <= 1e-9 * np.repeat(case.box.sides, 2)).all())
 
 
+def other_margin(case: Case, path: File) -> bool:
+    """Whether a file is a fit to this window in another box, as the default fit's and a given β's may be."""
+    if case.measurements is None or case.problem.domain is not None:
+        return False
+    with together(case.comm), hdf5.open_result(path) as file:
+        attributes = hdf5.attributes_of(file)
+    if "samples_used" not in attributes or len(attributes["cells"]) != case.box.dim or same_box(case, attributes):
+        return False
+    shift = np.reshape(np.subtract(attributes["domain"], case.box.domain), (-1, 2)).sum(axis=1)
+    return bool((abs(shift) <= 1e-9 * np.array(case.box.sides)).all())
+
+
 def check_restart(case: Case, path: File) -> dict[str, Any]:
     """The attributes and the search of a file that this case can start from."""
     with together(case.comm), hdf5.open_result(path) as file:

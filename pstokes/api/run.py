@@ -52,6 +52,9 @@ class Run(Reporter):
                 self.outputs = Outputs(output, self.problem, self.comm, frames, data.files if data else ())
                 if self.outputs.table and source and os.path.realpath(source) == os.path.realpath(output):
                     source = None  # it names the numbered results, and is no file itself
+            if source and restart.other_margin(self.case, source):
+                self.note(f"{source} has another margin around the samples, so the fit starts afresh")
+                source = None
             earlier = {} if source is None else restart.check_restart(self.case, source)
             self.case.discretise()
             self.guess = None if source is None else restart.read_guess(self.case, source, earlier["beta"])
@@ -60,8 +63,8 @@ class Run(Reporter):
             for text in idle_options(self.case.objective):
                 self.doubt(text)
             try:
-                for index, approaches in enumerate(self._approaches(earlier) * (frames or 1)):
-                    yield from self._frame(index, approaches) if frames else self._solve(index, approaches)
+                for index, approach in enumerate(self._approaches(earlier) * (frames or 1)):
+                    yield from self._frame(index, approach) if frames else self._solve(index, approach)
             except (NotConverged, InputError):
                 self._write_table()
                 raise
@@ -79,25 +82,25 @@ class Run(Reporter):
         self._write_checkpoint(outcome, False)
         self.say(f"checkpoint written at iteration {outcome.iterations}")
 
-    def _approaches(self, earlier: dict[str, Any]) -> list[list[Approach]]:
-        """For each β, those to try in turn."""
+    def _approaches(self, earlier: dict[str, Any]) -> list[Approach]:
+        """One for each β."""
         if self.case.measurements is None:
-            return [[Approach(self.case, beta)] for beta in self.case.problem.betas(self.case.box)]
+            return [Approach(self.case, beta) for beta in self.case.problem.betas(self.case.box)]
         from pstokes.api.choice import Chooser
 
         chooser = Chooser(self.case, self, self.tried, earlier)
         try:
             with phase("search"):
-                return chooser.approaches()
+                return [*chooser.approaches()]
         except NotConverged as error:
             self.approach = chooser.searching
             self._fail(str(error), chooser.at_rest(isinstance(error, Interrupted)))
 
-    def _frame(self, index: int, approaches: list[Approach]) -> Iterator[Result]:
+    def _frame(self, index: int, approach: Approach) -> Iterator[Result]:
         try:
             self.case.use(index)
             self._warn_of_input()
-            yield from self._solve(index, approaches)
+            yield from self._solve(index, approach)
         except (Interrupted, WriteError):
             raise
         except Error as error:
@@ -105,11 +108,11 @@ class Run(Reporter):
             self.warn(f"frame {index + 1} is left out: {error}")
         self.guess = self.guess if self.problem.convective else None  # another frame's noise is no start
 
-    def _solve(self, index: int, approaches: list[Approach]) -> Iterator[Result]:
+    def _solve(self, index: int, approach: Approach) -> Iterator[Result]:
         case, outputs = self.case, self.outputs
         path = outputs.results[index] if outputs else None
         stored = outputs.stored(index) if outputs and self.settings.restart else {}
-        alike = stored.get("converged") and any(stored["beta"] == approach.beta for approach in approaches)
+        alike = stored.get("converged") and stored["beta"] == approach.beta
         if outputs and path and alike and restart.same_box(case, stored):
             if case.fingerprint and stored.get("fingerprint") == case.fingerprint:
                 if self.problem.framed and self.problem.convective:  # the next frame starts as it would have
@@ -119,7 +122,7 @@ class Run(Reporter):
                 yield from [restart.read_result(case, path)] if self.returns else []
                 return
             self.guess = restart.read_guess(case, path, stored["beta"])
-        contents = self._first_to_converge(approaches)
+        contents = self._minimise(approach)
         contents.attributes["seconds"] = self.comm.bcast(self.seconds())
         result, about = contents.result(path, keep=self.returns), contents.attributes | contents.arrays
         del contents
@@ -128,18 +131,14 @@ class Run(Reporter):
         self.finished(about, path)
         yield result
 
-    def _first_to_converge(self, approaches: list[Approach]) -> Contents:
-        self.approach = approach = approaches[0]
-        objective = approach.objective()
+    def _minimise(self, approach: Approach) -> Contents:
+        self.approach, objective = approach, approach.objective()
         with (
             petsc_options.inserted(approach.options, self.prefix, replace=False),
             create_optimiser(objective, approach.beta, self, self.case.memory) as optimiser,
         ):
             outcome, self.guess = approach.minimise(optimiser, self.guess), None
-            if outcome.failure is None or outcome.interrupted or len(approaches) == 1:
-                return self._conclude(outcome, optimiser)
-        self.note(f"{outcome.failure.split(';')[0]}; going on with the split fit")
-        return self._first_to_converge(approaches[1:])
+            return self._conclude(outcome, optimiser)
 
     def _conclude(self, outcome: Outcome, optimiser: Optimiser) -> Contents:
         diagnostics = outcome.state.diagnostics

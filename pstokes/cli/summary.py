@@ -7,7 +7,7 @@ from typing import Any
 
 from pstokes.results.tables import cell
 
-MOST_BODIES = 20
+MAX_BODIES = 20
 
 
 def labelled(label: str, text: str) -> str:
@@ -61,11 +61,15 @@ def outcome_lines(about: Mapping[str, Any]) -> list[str]:
         numbers = f"Reynolds number {about['reynolds']:.4g}, {about['cell_reynolds']:.3g} on a cell"
         numbers += ", coupled to the fit" * ("data_inertia" in about)
         lines.append(labelled("inertia", f"{numbers}; relative Navier-Stokes residual {about['flow_residual']:.1e}"))
+    if about.get("reynolds_stresses"):
+        lines.append(labelled("", "the Reynolds stresses count as inertia, so the pressure is the mean pressure"))
     if "noise" in about:
         lines.append(labelled("noise", _noise(about)))
-    if not about.get("force_needed", True):
+    if about.get("error_bars"):
+        lines.append(labelled("error bars", "they cover the samples' noise alone: not smoothing, nor a wrong model"))
+    if not (about.get("force_needed", True) or about.get("in_doubt")):
         balanced = about.get("data_inertia") == "split" or about.get("data_frames") == "series"
-        cause = "pressure, friction and inertia balance" if balanced else "the walls alone explain the samples"
+        cause = "pressure, friction and inertia balance" if balanced else "walls and bodies explain the samples"
         lines.append(labelled("", f"no force is needed: {cause} to within the noise"))
     return lines + _force_lines(about, "body") + _force_lines(about, "solid")
 
@@ -85,11 +89,11 @@ def _force_lines(about: Mapping[str, Any], kind: str) -> list[str]:
     rows, when = about.get(name, ()), ""
     if name in about and "steps" in about:
         rows, when = rows.mean(axis=0), ", in the mean over time"
-    for index, row in enumerate(rows[:MOST_BODIES]):
+    for index, row in enumerate(rows[:MAX_BODIES]):
         bars = f" +- {_vector(about[f'{name}_std'][index][dim:], 2)}" if f"{name}_std" in about else ""
         source = f"from the {kind} at {_vector(row[:dim], 4)}{when}"
         lines.append(labelled(name, f"{_vector(row[dim:], 5)}{bars} on the fluid, {source}"))
-    return lines + [labelled("", f"and {len(rows) - MOST_BODIES} more in the file")] * (len(rows) > MOST_BODIES)
+    return lines + [labelled("", f"and {len(rows) - MAX_BODIES} more in the file")] * (len(rows) > MAX_BODIES)
 
 
 def _vector(values: Iterable[float], digits: int) -> str:

@@ -25,7 +25,10 @@ from pstokes.runtime.parallel import together
 
 
 class Pointwise:
-    """The constraints at some points, given by coordinates that broadcast. `region` is true where force may act."""
+    """The constraints at some points, given by coordinates that broadcast. `region` is true where force may act.
+
+    Where its `cost` is c, the force is v/c. That goes with no other constraint.
+    """
 
     def __init__(self, problem: Problem, fields: Fields, points: Sequence[np.ndarray]) -> None:
         self.problem, self.points, schedule = problem, points, problem.schedule
@@ -33,6 +36,7 @@ class Pointwise:
         self.shape += np.broadcast_shapes(*(x.shape for x in points))
         self._inside = fields.control_region(points)[0] != 0 if fields.control_region else np.True_
         self.region = np.broadcast_to(self._inside, self.shape)
+        self.cost = fields.force_cost(points)[0] if fields.force_cost else None
         self.bounds, self.exclude_zero = None, False
         if fields.lower or fields.upper:
             stages = map(fields.at, schedule.times) if schedule and varies(fields.lower, fields.upper) else [fields]
@@ -52,7 +56,7 @@ class Pointwise:
         """Turn v into f, in place."""
         for slab, prox in self.maps(beta):
             values[:, slab] = np.where(self.region[slab], prox.force(values[:, slab]), 0)
-        return values
+        return values if self.cost is None else np.divide(values, self.cost, out=values)
 
     def change(self, values: np.ndarray, moved: np.ndarray, beta: float) -> np.ndarray:
         """How f moves with v, to first order."""
@@ -61,7 +65,7 @@ class Pointwise:
             for (i, j), entry in prox.derivative(values[:, slab]).items():
                 for row, column in {(i, j), (j, i)}:
                     out[row, slab] += entry * moved[column, slab]
-        return out * self.region
+        return out * self.region if self.cost is None else out / self.cost
 
     def active(self, values: np.ndarray, beta: float) -> np.ndarray:
         """Where, within the region, a constraint is active."""
@@ -134,7 +138,7 @@ class Constraints:
         share = 0.0 if self.linear else self.integrate(self.points.active(values, beta)) / (self.volume or 1)
         force = self.points.force(values, beta)
         lengths = np.einsum("i...,i...->...", force, force)
-        squares = self.integrate(lengths)
+        squares = self.integrate(lengths if self.points.cost is None else self.points.cost * lengths)
         cost = beta / 2 * squares + self.problem.sparsity * self.integrate(np.sqrt(lengths, out=lengths))
         with event("LimitsLoad"):
             load = self.space.analyse(np.array([self.gauss.load(self.gauss.weights * part) for part in force]))
@@ -144,7 +148,8 @@ class Constraints:
         """M_D = EᵀWDE, the derivative of the load at a function. With None, no constraint but the region is active."""
         if self.linear or function is None:
             region = self.points.region[0] if self.problem.time else self.points.region
-            return WeightedMass.isotropic(self.gauss, self.gauss.weights * region)
+            share = region if self.points.cost is None else 1 / self.points.cost
+            return WeightedMass.isotropic(self.gauss, self.gauss.weights * share)
         values = self.values(function)
         entries: dict[tuple[int, int], np.ndarray] = {}
         for slab, prox in self.points.maps(beta):
@@ -156,6 +161,9 @@ class Constraints:
     def work_along(self, function: np.ndarray, direction: np.ndarray, beta: float) -> Callable[[float], float]:
         """The function t ↦ ∫(prox(v + t·d) − prox(v))·d, which rises with t."""
         values, moved = self.values(function), self.values(direction)
+        if self.points.cost is not None:
+            rise = self.integrate((moved**2).sum(axis=0) / self.points.cost)
+            return lambda length: length * rise
 
         def work(length: float) -> float:
             found = np.zeros(1)

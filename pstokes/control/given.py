@@ -24,13 +24,14 @@ Driven = tuple[np.ndarray, Flow, str | None]
 class SampleSet(NamedTuple):
     """This rank's samples: points as (point, axis), velocities as (component, point), and weights of mean one.
 
-    Rows that repeat one another share a label.
+    Rows that repeat one another share a label. `stresses` holds the upper triangle of the Reynolds stresses, by rows.
     """
 
     points: np.ndarray
     velocity: np.ndarray
     weights: np.ndarray
     labels: np.ndarray
+    stresses: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,8 @@ class Objective(Owner):
     ) -> None:
         self.model, self.given, self.samples = model, given, samples
         self.terms = self._create_terms() if terms is None else terms
-        self.constraints = (constraints or Constraints(model, given.fields)) if model.problem.limited else None
+        pointwise = model.problem.limited or given.fields.force_cost
+        self.constraints = (constraints or Constraints(model, given.fields)) if pointwise else None
         self._first_gradients: dict[float, float] = {}
 
     @cached_property

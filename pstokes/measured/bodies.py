@@ -1,4 +1,4 @@
-"""The connected parts of the control region that touch no wall, and the force that each exerts."""
+"""The connected parts of a region that touch no wall, and the force that each exerts."""
 
 from __future__ import annotations
 
@@ -6,15 +6,18 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
-from pstokes.control.constraints import Constraints
+from pstokes.fem.gauss import Gauss
 
 
 class Bodies:
-    """They are found among the Gauss points, and ordered by their centroids. Every method is collective."""
+    """They are found among the Gauss points, and ordered by their centroids. Every method is collective.
 
-    def __init__(self, limits: Constraints) -> None:
-        self.gauss, layout, comm = limits.gauss, limits.gauss.layout, limits.gauss.grid.comm
-        own, count = ndimage.label(limits.points.region)
+    The centroids are those of the `core` of each, if that is given.
+    """
+
+    def __init__(self, gauss: Gauss, region: np.ndarray, core: np.ndarray | bool = True) -> None:
+        self.gauss, layout, comm = gauss, gauss.layout, gauss.grid.comm
+        own, count = ndimage.label(region)
         counts = comm.allgather(count)
         labels, total = np.where(own > 0, own + sum(counts[: comm.rank]), 0), sum(counts) + 2
         wall = total - 1  # 0 stands for the rest of the box
@@ -36,7 +39,7 @@ class Bodies:
         self.inside = np.isin(parts, free)[labels]
         self.members, self.count = np.searchsorted(free, parts[labels[self.inside]]), len(free)
         _, centroids = self.gauss.centroids(
-            np.searchsorted(free, parts)[labels], self.gauss.weights * self.inside, self.count
+            np.searchsorted(free, parts)[labels], self.gauss.weights * self.inside * core, self.count
         )
         box = self.gauss.grid.box
         order = np.lexsort(np.round((centroids - box.lower) / box.sides, 9).T[::-1])

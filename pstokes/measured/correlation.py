@@ -27,7 +27,7 @@ LONGEST_SHARE, LONGEST_SPACINGS = 1 / 12, 4.2  # noise reaches up to the larger:
 # Twice the log-likelihood that must be gained: by any fields at all, and again by smooth ones; and by each longer rung.
 SIGNIFICANT, RUNG = 6, 0.7
 # A fit sees only the long waves, which the many short ones must not outvote where the model is slightly wrong.
-MOST_FREEDOM, FLOOR = 200, 0.2  # of a ring; and a power that is added to all, as a share of the median ring's
+MAX_FREEDOM, FLOOR = 200, 0.2  # of a ring; and a power that is added to all, as a share of the median ring's
 TAPER = 0.2  # of the window's side, at each end
 FADED = 0.1  # the correlation at the distance that is reported
 
@@ -116,7 +116,7 @@ class Periodogram:
         variances = np.zeros(self.expected.shape[1])
         if told.sum() > 1 and np.median(found[told]) > 0:
             counts = np.r_[1 : noisy + 1, len(variances)]
-            rings = found[told], np.minimum(self.freedom[told], MOST_FREEDOM)
+            rings = found[told], np.minimum(self.freedom[told], MAX_FREEDOM)
             fits, likelihoods = zip(*(_likeliest(self.expected[told, :count], *rings) for count in counts), strict=True)
             costs = np.arange(len(counts)) * RUNG + SIGNIFICANT * (1.0 * (counts > 1) + (counts > noisy))
             best = fits[np.argmax(likelihoods - costs)]

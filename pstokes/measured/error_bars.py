@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pstokes.control.model import Model
-from pstokes.control.objective import Objective
+from pstokes.control.objective import Objective, State
 from pstokes.fem.kronecker import Kronecker, kronecker
 from pstokes.fem.spaces import Space
 from pstokes.measured.bodies import Bodies
 from pstokes.optimise.loop import Optimiser
-from pstokes.optimise.outcome import Change, Outcome
+from pstokes.optimise.outcome import Change
 
 TOLERANCE = 0.02
 FIRST_DRAW = 100  # the probes of a search have those before
@@ -41,22 +41,27 @@ def unsteady_changes(
 
 
 def error_bars(
-    objective: Objective, outcome: Outcome, working: Model, changes: Iterable[Change], bodies: Bodies | None
+    objective: Objective,
+    state: State,
+    beta: float,
+    working: Model,
+    changes: Iterable[tuple[Change, np.ndarray | None]],
+    bodies: Bodies | None,
 ) -> dict[str, np.ndarray]:
     """The rms of `changes`, which lie on the `working` grid: nodal arrays for the fields, and rows for the bodies.
 
-    Collective.
+    A change may come with that of the bodies' forces. Else they are those of a control region's `bodies`. Collective.
     """
-    model, limits, beta = objective.model, objective.constraints, outcome.beta
+    model, constraints = objective.model, objective.constraints
     (velocity, pressure), (coarse_velocity, coarse_pressure) = model.spaces(), working.spaces()
     to_nodes, to_vertices = _interpolation(coarse_velocity, velocity), _interpolation(coarse_pressure, pressure)
     between = _interpolation(pressure, velocity)
-    mean, unlimited = _mean_over_samples(objective), outcome.state.control[: velocity.size]
-    at_nodes = velocity.synthesise(unlimited) if limits else None
-    at_points = limits.values(unlimited) if limits and bodies else None
+    mean, unlimited = _mean_over_samples(objective), state.control[: velocity.size]
+    at_nodes = velocity.synthesise(unlimited) if constraints else None
+    at_points = constraints.values(unlimited) if constraints and bodies else None
     squares: dict[str, np.ndarray] = {}
     count = 0
-    for change in changes:
+    for change, forces in changes:
         count += 1
         found = {
             "velocity": to_nodes(coarse_velocity.synthesise(change.velocity)),
@@ -65,11 +70,13 @@ def error_bars(
         }
         found["pressure"] = found["pressure"] - pressure.dot(mean, found["pressure"])
         found["nodal_pressure"] = between(found["pressure"])
-        if limits and bodies and at_points is not None:
-            moved = np.array([limits.gauss.evaluate(part) for part in found["control"]])
-            found["body_forces"] = bodies.totals(limits.points.change(at_points, moved, beta))
-        if limits and at_nodes is not None:
-            found["control"] = limits.nodes.change(at_nodes, found["control"], beta)
+        if forces is not None:
+            found["body_forces"] = forces
+        if constraints and bodies and at_points is not None:
+            moved = np.array([constraints.gauss.evaluate(part) for part in found["control"]])
+            found["body_forces"] = bodies.totals(constraints.points.change(at_points, moved, beta))
+        if constraints and at_nodes is not None:
+            found["control"] = constraints.nodes.change(at_nodes, found["control"], beta)
         for name, values in found.items():
             squares[name] = squares.get(name, 0) + values * values
     return {name: np.sqrt(total / count) for name, total in squares.items()}

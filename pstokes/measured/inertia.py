@@ -8,18 +8,16 @@ import numpy as np
 
 from pstokes.control.objective import Objective
 from pstokes.control.reynolds import greatest_speed, reynolds_length
+from pstokes.fem.gauss import LAW_POINTS
 from pstokes.measured.noise import Evidence
-from pstokes.problem import Problem
+from pstokes.measured.planes import Planes, stress_divergence
+from pstokes.measured.split import Split, Values
+from pstokes.measured.unsampled import Coverage
+from pstokes.optimise.loop import Optimiser
 
-# The Reynolds number up to which a coupled fit pays. For Kovasznay's flow at 235 it has a quarter of the split fit's
-# error. For vortices at 300 and beyond it has no less, and takes ten times as long or fails.
-MOST_COUPLED = 280
-SLOW = 20  # and up to which it takes few steps whatever the force, so that every frame of a series can afford one
-# Below MOST_COUPLED a split fit takes this share of the β that predicts best. Friction counts there, and the smoothing
-# biases it at the window's edges: for the series of jobs/accuracy.py, all of it leaves a third more error in the
-# pressure. Less would make the force noisier.
-FOR_FRICTION = 0.3
 USUAL_NOISE = 0.01  # of the speed
+VISCOUS = 100  # the Reynolds number of the samples' spacing, above which inertia as a load only magnifies the noise
+PASSES, PASS_GAIN, PASS_TOLERANCE = 3, 0.01, 1e-3  # a pass must lower the misfit by this share
 
 
 def newton_options(evidence: Evidence, noise: float, share: float, steps: int) -> dict[str, float]:
@@ -28,21 +26,49 @@ def newton_options(evidence: Evidence, noise: float, share: float, steps: int) -
     return {"ksp_rtol": share * float(f"{min(max(relative, 1e-5), USUAL_NOISE):.0e}"), "ksp_max_it": steps}
 
 
-def free_objective(objective: Objective) -> Objective:
-    """The fit of the velocity alone by a force with no limits, in a Stokes flow. It belongs to `objective`."""
-    names = ("lower", "upper", "max_force", "sparsity", "control_region", "gamma_p", "target_p")
-    problem = objective.model.problem.without_inertia()
-    problem = dataclasses.replace(problem, beta=None, **{name: getattr(Problem, name) for name in names})
-    return objective.keep(
-        Objective(objective.model.with_problem(problem), objective.given, objective.samples, [objective.sample_term])
-    )
-
-
-def accelerated(objective: Objective, unsteady: np.ndarray) -> Objective:
-    """The same with the function ρ ∂u/∂t on the left of its equation. It belongs to `objective`."""
-    model = objective.model
-    given = objective.discretise(model, objective.given.fields, -model.spaces()[0].mass(unsteady))
+def loaded(objective: Objective, force: Values) -> Objective:
+    """The same with one more given force, at the Gauss points. It belongs to `objective`."""
+    if not isinstance(force, np.ndarray):
+        return objective
+    model, gauss = objective.model, objective.model.gauss(0, LAW_POINTS)
+    load = model.spaces()[0].analyse(gauss.load(gauss.weights * force))
+    given = dataclasses.replace(objective.discretise(model, objective.given.fields, load), warnings=())
     return objective.keep(Objective(model, given, objective.samples, objective.terms, objective.constraints))
+
+
+def known_inertia(objective: Objective, coverage: Coverage, unsteady: np.ndarray | None = None) -> Values:
+    """At the Gauss points: the function ρ ∂u/∂t, and ρ div R in the sampled fluid."""
+    model, samples, gauss = objective.model, objective.samples, objective.model.gauss(0, LAW_POINTS)
+    known: Values = 0.0 if unsteady is None else gauss.evaluate(model.spaces()[0].synthesise(unsteady))
+    if samples is None or samples.stresses is None:
+        return known
+    divergence = stress_divergence(Planes(Evidence(objective).raster), samples.stresses, gauss.coordinates)
+    return known + model.problem.density * divergence * (coverage.depth(gauss.coordinates)[0] > 0)
+
+
+def inertial_load(split: Split, optimiser: Optimiser, velocity: np.ndarray) -> Values:
+    """The given force under which a fit with no inertia, which found this velocity, follows the samples best.
+
+    β smooths whatever force the fit must supply, and with it the flow. So each pass gives the fit the last one's
+    inertia, less a gradient that only the pressure would feel. They end when the misfit no longer falls.
+    """
+    evidence, term = split.evidence, optimiser.objective.sample_norm
+    residual, inertia = evidence.samples.velocity - term.evaluate(velocity), split.inertia(velocity)
+    gradient, least = split.remainder(inertia)[0] - inertia, evidence.rms(residual)
+    best: Values = 0.0
+    for _ in range(PASSES):
+        force = -(inertia + gradient) * split.fluid
+        change = optimiser.sensitivity(0 * residual, PASS_TOLERANCE, split.load(force)).velocity
+        if (misfit := evidence.rms(residual - term.evaluate(change))) > (1 - PASS_GAIN) * least:
+            return force if misfit < least else best
+        best, least, inertia = force, misfit, split.inertia(velocity + change)
+    return best
+
+
+def viscous(objective: Objective, coverage: Coverage) -> bool:
+    """Whether friction counts over the samples' spacing."""
+    side, model = float(coverage.spacing.min()), objective.model
+    return model.problem.density * greatest_speed(objective) * side <= VISCOUS * model.physics.friction(side)
 
 
 def reynolds(objective: Objective, rate: float = 0.0) -> float:

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pstokes.control.objective import Objective
-from pstokes.errors import NotConverged
+from pstokes.errors import Interrupted, NotConverged
 from pstokes.measured.correlation import Correlation, Periodogram
 from pstokes.measured.raster import Raster
+from pstokes.optimise.outcome import Watcher
 
-PROBED, MOST_PROBES = 3000, 8  # components that the probes cover together, as far as so many can
+PROBED, MAX_PROBES = 3000, 8  # components that the probes cover together, as far as so many can
 PROBE_TOLERANCE = 0.02
 
 # What a fit leaves of a change of its samples, to a tolerance.
@@ -41,7 +42,11 @@ class Evidence:
         self.weights = term.importance * (np.diff(self.samples.labels, prepend=-1) != 0)
         self.total = grid.dim * self.ranks.dot(self.weights, 1 / self.samples.weights)
         self.count = grid.dim * grid.comm.allreduce(np.count_nonzero(self.weights))
-        self.periodogram = Periodogram(Raster(term.points, self.weights / self.samples.weights, term.extent, grid.comm))
+        self.raster = Raster(term.points, self.weights / self.samples.weights, term.extent, grid.comm)
+
+    @cached_property
+    def periodogram(self) -> Periodogram:
+        return Periodogram(self.raster)
 
     def mean(self, first: np.ndarray, second: np.ndarray) -> float:
         return self.ranks.dot(first, self.weights * second) / (self.total or 1)
@@ -67,18 +72,22 @@ class Evidence:
 
     def left(self, correlation: Correlation, unexplained: Unexplained) -> float:
         """Hutchinson's estimate of 1 − tr(AΣ)/tr Σ, for the fit A of the samples and the noise's covariance Σ."""
-        count = min(math.ceil(PROBED / (self.count or 1)), MOST_PROBES)
+        count = min(math.ceil(PROBED / (self.count or 1)), MAX_PROBES)
         probes = (self.draw(correlation, number) for number in range(count))
         squares, kept = np.sum([(self.mean(z, z), self.mean(z, unexplained(z, PROBE_TOLERANCE))) for z in probes], 0)
         return max(kept / squares, 1e-9) if squares else 1.0
 
-    def noise(self, residual: np.ndarray, unexplained: Unexplained, size: float | None) -> Noise:
+    def noise(self, residual: np.ndarray, unexplained: Unexplained, size: float | None, watcher: Watcher) -> Noise:
         """From one fit. Only its correlation is estimated if its `size` is given."""
         correlation, misfit, left = self.correlation(residual), self.rms(residual), 1.0
         if size is not None:
             return Noise(size, correlation)
-        with suppress(NotConverged):  # the misfit alone is then the best that is known
+        try:
             left = self.left(correlation, unexplained)
+        except Interrupted:
+            raise
+        except NotConverged as error:
+            watcher.note(f"{error}; the noise is taken to be the misfit, which is somewhat less")
         return noise_of(misfit, left, correlation)
 
 

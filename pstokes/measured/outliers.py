@@ -40,7 +40,7 @@ def find_outliers(points: np.ndarray, velocity: np.ndarray, sigma: np.ndarray | 
     wild = beyond(SUSPECT, [_from_median(velocity[part], velocity[near[part, : NEAREST[dim]]]) for part in parts])
     for _ in range(2):
         trust = np.where(wild, 1e-8, spread**-2)
-        wild = beyond(WILD, [_from_quadratic(points, velocity, trust, near[part], part) for part in parts])
+        wild = beyond(WILD, [from_quadratic(points, velocity, trust, near[part], part) for part in parts])
     return wild
 
 
@@ -54,7 +54,7 @@ def differ(first: np.ndarray, second: np.ndarray) -> bool:
         return False
     distances, near = cKDTree(first[:, :dim], balanced_tree=False).query(second[:, :dim], NEIGHBOURS[dim])
     rows, among = np.vstack([first, second]), distances[:, 0] < distances[:, -1] / 2
-    distance, scatter = _from_quadratic(rows[:, :dim], rows[:, dim:], np.ones(len(rows)), near, slice(len(first), None))
+    distance, scatter = from_quadratic(rows[:, :dim], rows[:, dim:], np.ones(len(rows)), near, slice(len(first), None))
     floor = FLOOR * np.median(np.linalg.norm(first[:, dim:], axis=1))
     return bool(np.sum(among & (distance > WILD * np.maximum(scatter, floor))) > MANY * max(among.sum(), len(near) / 4))
 
@@ -64,7 +64,7 @@ def _from_median(own: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.nd
     return np.linalg.norm(own - middle, axis=1), np.median(np.linalg.norm(others - middle[:, None], axis=2), axis=1)
 
 
-def _from_quadratic(
+def from_quadratic(
     points: np.ndarray, velocity: np.ndarray, trust: np.ndarray, near: np.ndarray, part: slice
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's distance from the fit, less its share of the fit's own error, and one component's scatter."""

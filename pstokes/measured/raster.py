@@ -11,7 +11,7 @@ import numpy as np
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-MOST_PIXELS = 2**16  # every rank holds the raster; more would only resolve what no fit does
+MAX_PIXELS = 2**16  # every rank holds the raster; more would only resolve what no fit does
 DIGITS = 4  # of the extent, in which the coordinates of a lattice's row agree
 
 
@@ -29,7 +29,8 @@ class Raster:
     """A lattice has a pixel for each point, and scattered samples have two to their mean `spacing`.
 
     An image has the indices (x, y[, z]), and is the same on all ranks. `pixel` and `spacing` hold a length for each
-    axis. `totals` is the image of the sum of the weights. Creating it is collective.
+    axis. `totals` is the image of the sum of the weights, and `positions` are this rank's points in pixels. Creating
+    it is collective.
     """
 
     def __init__(
@@ -46,10 +47,10 @@ class Raster:
         else:
             gaps = extent * (count / extent.prod()) ** (1 / dim)
             steps = 2 * gaps
-        steps = np.ceil(steps * min((MOST_PIXELS / (steps + 1).prod()) ** (1 / dim), 1) - 1e-6)
+        steps = np.ceil(steps * min((MAX_PIXELS / (steps + 1).prod()) ** (1 / dim), 1) - 1e-6)
         self.shape, self.pixel, self.spacing = tuple(int(n) + 1 for n in steps), extent / steps, extent / gaps
-        indices = np.round((points - lower) / self.pixel).astype(int)
-        self.indices = tuple(indices.T)
+        self.lower, self.positions = lower, (points - lower) / self.pixel
+        self.indices = tuple(np.round(self.positions).astype(int).T)
         self._places = np.ravel_multi_index(self.indices, self.shape)
         self.totals = self.sums(np.ones(len(points)))
 

@@ -1,4 +1,4 @@
-"""β from point data: the largest whose misfit stays within the noise.
+"""β from point data, by generalised cross-validation and Morozov's discrepancy principle.
 
 Let A take the n components of the samples to their fit, let m² be the mean square of the residual, and let Σ be the
 noise's covariance up to a factor, which `correlation` estimates. The fit absorbs a share s = tr(AΣ)/tr Σ of it.
@@ -6,9 +6,9 @@ noise's covariance up to a factor, which `correlation` estimates. The fit absorb
 1. Among the powers of ten, β* has the least error of prediction, m/(1 − s). That is generalised cross-validation.
 2. Unless it is given, the noise is σ² = m²/(1 − s) at β*.
 3. No force is needed if the walls alone leave m² ≤ σ²(1 + 3√(2sκ/n)), where κ is the noise's redundancy. That is three
-   standard deviations of what the fit at β* absorbs by chance. For a given noise the allowance is 2√(2κ/n). Correlated
+   standard deviations of what the fit at β* absorbs by chance. For a given noise the margin is 2√(2κ/n). Correlated
    noise comes from a correlator, whose windows bias the vectors too, so its share of σ² is allowed BIAS² more.
-4. Otherwise the choice is the β at which m = σ. β* itself is too small for the force, a second derivative of the fit.
+4. Otherwise the choice is β*, or the β at which m = σ if the force matters, which is a second derivative of the fit.
 
 A value of β whose fit does not converge is passed over. Every function is collective.
 """
@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pstokes.control.objective import Objective
 from pstokes.errors import InputError, NotConverged
 from pstokes.measured.noise import Noise, noise_of
 from pstokes.measured.trials import Trial, Trials
@@ -33,8 +34,8 @@ OVERFIT = 0.75  # of the noise's variance. The trials beyond a misfit so small a
 FEWEST = 5  # samples
 
 
-class Allowance(NamedTuple):
-    """The misfit that the noise explains, and the shares of its square that chance may add and that count as a gain.
+class Threshold(NamedTuple):
+    """The discrepancy threshold `misfit`, and the shares of its square that chance may add and that count as a gain.
 
     The noise is known from the trial of `exponent`. If it is `given`, the misfit must be met.
     """
@@ -52,11 +53,18 @@ class Choice(NamedTuple):
     force_needed: bool = True
 
 
-def find_allowance(trials: Trials, noise: float | None) -> Allowance:
-    """Steps 1 and 2, or their like for a noise that is given."""
-    evidence, limits = trials.evidence, trials.finest.constraints
+def exponent_of_length(objective: Objective, spacing: np.ndarray) -> int:
+    """That of the β which smooths over one spacing of the samples."""
+    model, length = objective.model, float(spacing.prod() ** (1 / len(spacing)))
+    density = model.box.volume / np.prod(np.maximum(np.subtract(*objective.sample_norm.extent[::-1]), spacing))
+    beta = model.problem.gamma_u * density / (model.physics.viscosity / length**2 + model.physics.drag) ** 2
+    return int(np.clip(round(math.log10(beta / model.problem.beta_unit(model.box))), SMALLEST + 1, FAINT))
+
+
+def find_threshold(trials: Trials, noise: float | None, first: int) -> Threshold:
+    """Steps 1 and 2, or their like for a noise that is given. The trials start from the exponent `first`."""
+    evidence = trials.evidence
     speed, count = evidence.rms(evidence.samples.velocity), evidence.count
-    first = FIRST - 2 * bool(limits and limits.linear)  # a force in a region does less than one that is everywhere
     if noise is not None and noise >= speed:
         raise NotConverged(
             f"no beta reaches -noise {noise:g}: the samples' own root mean square is only {speed:.4g}, so they would "
@@ -70,61 +78,62 @@ def find_allowance(trials: Trials, noise: float | None) -> Allowance:
     if noise is not None:
         correlation = trials.correlation(exponent)
         chance = 2 * math.sqrt(2 * correlation.redundancy / count)
-        return Allowance(Noise(noise, correlation), noise, chance, 0, exponent, given=True)
+        return Threshold(Noise(noise, correlation), noise, chance, 0, exponent, given=True)
     exponent, best = _least_error(trials, exponent)
     correlation, absorbed = trials.correlation(exponent), max(1 - best.left, 0)
     # Below a millionth of the speeds, a misfit is rounding or what the walls' cost leaves.
     misfit = max(math.sqrt(best.misfit * best.held_out), 1e-6 * speed)
     chance = 3 * math.sqrt(2 * absorbed * correlation.redundancy / count)
-    return Allowance(noise_of(best.misfit, best.left, correlation), misfit, chance, _gain(best), exponent, False)
+    return Threshold(noise_of(best.misfit, best.left, correlation), misfit, chance, _gain(best), exponent, False)
 
 
-def best_for_velocity(trials: Trials, allowance: Allowance) -> float:
-    """β*, to half a power of ten. It suits what is no second derivative of the fit: inertia, or a body's force."""
+def best_for_velocity(trials: Trials, threshold: Threshold) -> float:
+    """β*, between the powers of ten. It suits what is no second derivative of the fit: inertia, or a body's force."""
 
     def error(exponent: float) -> float:
         trial = trials(exponent, probe=True) if exponent >= SMALLEST else None
         return trial.held_out if trial else math.inf
 
-    # The error rises so gently towards a smaller β that its least lies that way only if the next power of ten gains.
-    best = allowance.exponent
-    lower = not _overfits(trials, best) and error(best - 1) < error(best)
-    between = best - 0.5 if lower else best + 0.5
-    return rounded(trials.beta(min(best, between, key=error)), 2)
+    best = threshold.exponent
+    below, middle, above = math.inf if _overfits(trials, best) else error(best - 1), error(best), error(best + 1)
+    if not (math.isfinite(below + above) and below + above > 2 * middle):
+        return rounded(trials.beta(best), 2)
+    return rounded(trials.beta(best + min(max((below - above) / (below + above - 2 * middle) / 2, -0.5), 0.5)), 2)
 
 
 def largest_within(
-    trials: Trials, allowance: Allowance, start: int, capped: bool = False, for_velocity: bool = False
+    trials: Trials, threshold: Threshold, start: int, capped: bool = False, for_velocity: bool = False
 ) -> Choice:
     """Steps 3 and 4, from an exponent that is likely to be near the choice. A `capped` one is no larger.
 
-    `for_velocity` puts β* in the place of step 4.
+    `for_velocity` puts β* in the place of step 4, unless the noise is given.
     """
-    bias = BIAS**2 * (1 - allowance.noise.correlation.own)
-    limit = allowance.misfit * math.sqrt(1 + allowance.chance + bias)
+    bias = BIAS**2 * (1 - threshold.noise.correlation.own)
+    limit = threshold.misfit * math.sqrt(1 + threshold.chance + bias)
     capped = capped and _within(trials(start), limit)
     passed = [] if capped else _climb(trials, start, limit)
     if passed and (passed[-1] == LARGEST or (passed[-1] >= FAINT and trials(LARGEST) is None)):
         return Choice(trials.beta(passed[-1]), force_needed=False)
-    if for_velocity:
-        return Choice(best_for_velocity(trials, allowance))
+    if for_velocity and not threshold.given:
+        return Choice(best_for_velocity(trials, threshold))
     if capped:
         return Choice(trials.beta(start))
-    low = max((x for x in passed if _within(trials(x), allowance.misfit)), default=None)
-    low = _descend(trials, start, allowance) if low is None else low
-    while low < LARGEST and _within(trials(low + 1), allowance.misfit):
+    low = max((x for x in passed if _within(trials(x), threshold.misfit)), default=None)
+    low = _descend(trials, start, threshold) if low is None else low
+    while low < LARGEST and _within(trials(low + 1), threshold.misfit):
         low += 1
     below, above = trials(low), trials(low + 1)
-    if below is None or above is None or not below.misfit <= allowance.misfit < above.misfit:
+    if below is None or above is None or not below.misfit <= threshold.misfit < above.misfit:
         return Choice(trials.beta(low))
-    return Choice((_root if allowance.given else _rough_root)(trials, allowance.misfit, low, below, above))
+    return Choice((_root if threshold.given else _inexact_root)(trials, threshold.misfit, low, below, above))
 
 
 def _least_error(trials: Trials, first: int) -> tuple[int, Trial]:
-    """Lower β until the error of prediction stops falling. If it never does, go the other way."""
+    """Move β until the error of prediction stops falling: up first if the misfit is below the divergence's noise."""
     exponent, best = first, trials(first, probe=True)
     assert best is not None
-    for step, end, share in ((-1, SMALLEST, 1), (1, FAINT + 1, 0.1)):
+    ways = [(-1, SMALLEST, 1), (1, FAINT + 1, 0.1)]
+    for step, end, share in ways[:: -1 if best.misfit**2 < trials.correlation(first).variance else 1]:
         for x in range(first + step, end + step, step) if exponent == first else ():
             if step < 0 and _overfits(trials, exponent):
                 break
@@ -133,7 +142,12 @@ def _least_error(trials: Trials, first: int) -> tuple[int, Trial]:
                 exponent, best = x, trial
                 continue
             # A limited force may need a smaller β before it does anything.
-            level = trial and trials.finest.constraints and exponent == first > x and trial.held_out <= best.held_out
+            level = (
+                trial
+                and trials.finest.model.problem.limited
+                and exponent == first > x
+                and trial.held_out <= best.held_out
+            )
             if abs(x - exponent) > 1 or not (trial is None or level):
                 break
     return exponent, best
@@ -149,28 +163,28 @@ def _climb(trials: Trials, start: int, limit: float) -> list[int]:
     return passed
 
 
-def _descend(trials: Trials, start: int, allowance: Allowance) -> int:
+def _descend(trials: Trials, start: int, threshold: Threshold) -> int:
     """The first exponent whose misfit is within the noise, or for an estimated noise that at which it stops falling."""
     nearest, least = start + 1, None
     for exponent in range(start, SMALLEST - 1, -1):
         trial = trials(exponent)
-        if _within(trial, allowance.misfit):
+        if _within(trial, threshold.misfit):
             return exponent
-        if trial and (least is None or trial.misfit**2 < (1 - allowance.gain) * least.misfit**2):
+        if trial and (least is None or trial.misfit**2 < (1 - threshold.gain) * least.misfit**2):
             nearest, least = exponent, trial
-        elif exponent < nearest - 1 or (trial and not allowance.given):
+        elif exponent < nearest - 1 or (trial and not threshold.given):
             break
     if least is None:
         raise NotConverged(str(trials.failure))
-    if allowance.given:
+    if threshold.given:
         raise NotConverged(
-            f"no beta reaches -noise {allowance.misfit:g}: the misfit falls no lower than {least.misfit:.4g} (beta = "
+            f"no beta reaches -noise {threshold.misfit:g}: the misfit falls no lower than {least.misfit:.4g} (beta = "
             f"{least.beta:.3g}). Check the noise and its unit, use more -cells, or drop -noise to estimate it"
         )
     return nearest
 
 
-def _rough_root(trials: Trials, misfit: float, low: int, below: Trial, above: Trial) -> float:
+def _inexact_root(trials: Trials, misfit: float, low: int, below: Trial, above: Trial) -> float:
     """The β of a misfit, within a power of ten above `low`, from the curve a + bβᶜ through three squared misfits."""
     if (between := trials(low + 0.5)) is None:
         return below.beta

@@ -19,7 +19,7 @@ from pstokes.optimise.memory import Memory
 from pstokes.optimise.outcome import Guess, Quiet, Watcher
 from pstokes.runtime import petsc_options
 
-ROUGH_OPTIONS: Mapping[str, float] = {"ksp_rtol": 1e-6, "ksp_max_it": 400}  # few digits, and no long stall
+INEXACT_OPTIONS: Mapping[str, float] = {"ksp_rtol": 1e-6, "ksp_max_it": 400}  # few digits, and no long stall
 
 
 class Trial(NamedTuple):
@@ -40,9 +40,9 @@ class Trial(NamedTuple):
 
 def working_depth(objective: Objective) -> int:
     """How many levels below the finest lies the grid that serves for many solves."""
-    model, problem, limits = objective.model, objective.model.problem, objective.constraints
-    # In 3D the samples' own preconditioner serves limits too.
-    unfactored = limits is None or (model.box.dim == 3 and problem.solid is None)
+    model, problem = objective.model, objective.model.problem
+    # In 3D the samples' own preconditioner serves constraints too.
+    unfactored = not problem.limited or (model.box.dim == 3 and problem.solid is None)
     if not unfactored or problem.convective or problem.gamma_p:
         return usual_depth(model)
     return sum(math.prod(grid.box.cells) > FINEST[model.box.dim] for grid in model.grids[:-1])
@@ -102,7 +102,7 @@ class Trials:
         except NotConverged as error:
             self._failed.add(beta)
             self.failure = f"the trial of beta = {beta:.3g} ended: {error}"
-            self.watcher.say(f"note: {self.failure.split(';')[0]}")
+            self.watcher.note(self.failure.split(";")[0])
             return None
         self.record[:] = [*(other for other in self.record if other is not known), trial]
         self.report(trial)

@@ -1,7 +1,8 @@
-"""Where there are no samples: the margin around them, and the holes among them.
+"""Where there are no samples: the margin around them, and the voids among them, which are holes or notches.
 
-A hole is a union of empty balls that are too large for chance, by the density of the samples around each. The region
-is kept on a raster of its own, which no grid and no number of ranks changes.
+A void is a union of empty balls that are too large for chance, by the density of the samples around each. On a lattice
+it is also any such cluster of missing vectors, however thin. All are kept on a raster of their own, which no grid and
+no number of ranks changes.
 """
 
 from __future__ import annotations
@@ -9,8 +10,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -22,18 +21,21 @@ from pstokes.problem.box import Box
 from pstokes.problem.fields import Field
 
 SHELL = 48  # samples around a ball, which give the density there
-ON_LATTICE = {2: 12, 3: 30}  # samples that a hole must lack: more than a few missing vectors leave
-CLEARANCE = 0.5  # spacings between a hole and a sample. The window leaves as much out, on the sample's other side.
-RIM = 1.5  # and between the margin and the samples: a nearer force would fit the outermost ones' noise
-FINE, COARSE = (3, 2**18), (1, 2**14)  # a raster's pixels to a spacing, and their most: for the region, and for a note
+ON_LATTICE = {2: 12, 3: 30}  # samples that a void must lack: more than a few missing vectors leave
+CLEARANCE = 0.5  # spacings by which the fluid reaches beyond a sample
+RIM = 1.5  # the same for `-control_region unsampled` in the margin: a nearer force would fit the outermost noise
+FINE, COARSE = (3, 2**18), (1, 2**14)  # a raster's pixels to a spacing, and their maximum: for a fit, and for a note
 
 
 @dataclass
-class Mask:
-    """As a field, it is 1 in the true pixels of a raster of the box, whose indices are (x, y[, z])."""
+class Pixels:
+    """A field that is constant in each pixel of a raster of the box, whose indices are (x, y[, z])."""
 
     box: Box
     raster: np.ndarray
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pixels) and self.box == other.box and np.array_equal(self.raster, other.raster)
 
     def __call__(self, points: Sequence[np.ndarray]) -> list[np.ndarray]:
         ends = zip(points, self.box.lower, self.box.sides, self.raster.shape, strict=True)
@@ -42,88 +44,131 @@ class Mask:
 
 
 @dataclass
-class SampledWindow:
-    """As a field, it is 1 within the samples' extent, but for the holes and corners that they leave: the `voids`."""
+class Coverage:
+    """`depth` is the distance into the sampled fluid, in units of the `spacing` along each axis, and 0 outside it.
 
-    lower: np.ndarray
-    upper: np.ndarray
-    voids: Mask
+    The `voids` leave out those that a known solid explains. `holes` counts those that fluid surrounds, and `patches`
+    the separate parts of the fluid. `region` is that of `-control_region unsampled`.
+    """
 
-    def __call__(self, points: Sequence[np.ndarray]) -> list[np.ndarray]:
-        within = [(low <= x) & (x <= high) for x, low, high in zip(points, self.lower, self.upper, strict=True)]
-        return [math.prod(within, start=1 - self.voids(points)[0])]
-
-
-class Unsampled(NamedTuple):
-    """The `region` keeps clear of the samples, and the `window` of the holes. `holes` touch no wall."""
-
-    region: Mask
+    spacing: np.ndarray
+    depth: Pixels
+    voids: Pixels
+    margin: Pixels
+    region: Pixels
     holes: int
-    window: SampledWindow
+    patches: int
 
 
-def find_unsampled(
+def find_coverage(
     points: np.ndarray, box: Box, resolution: tuple[int, int] = FINE, solid: Field | None = None
-) -> Unsampled:
-    """A hole that holds a known `solid` is explained by that, and is left out."""
-    points, spacing, least = _spacing(points, box)
-    dim, scaled, sides = box.dim, (points - box.lower) / spacing, box.sides / spacing
-    shape = np.ceil(sides * min(resolution[0], (resolution[1] / sides.prod()) ** (1 / dim))).astype(int)
+) -> Coverage:
+    """The points come sorted."""
+    points = distinct(points)
+    spacing, rows = sample_spacing(points)
+    scaled, sides = (points - box.lower) / spacing, box.sides / spacing
+    shape = np.ceil(sides * min(resolution[0], (resolution[1] / sides.prod()) ** (1 / box.dim))).astype(int)
     pixels = (np.moveaxis(np.indices(shape), 0, -1) + 0.5) * (sides / shape)
-    lowest, highest = scaled.min(axis=0), scaled.max(axis=0)
-    # The last samples before a real wall leave no margin.
-    lowest, highest = (
-        np.where(lowest > 2, lowest - RIM, 0),
-        np.where(highest < sides - 2, highest + RIM, sides),
-    )
-    region = ((pixels < lowest) | (pixels > highest)).any(axis=-1)
-    voids = np.zeros(region.shape, dtype=bool)
-    margin = region.copy()
-    if len(points) > SHELL:
-        periods = sides * box.periodic if any(box.periodic) else None
-        scaled = np.where(box.periodic, scaled % sides % sides, scaled)  # once can round up to the side
-        tree, inner = cKDTree(scaled, balanced_tree=False, boxsize=periods), pixels[~region]
-        distance, nearest = tree.query(inner)
-        # Most pixels are plainly among the samples, by the distance from their nearest sample to its own neighbours.
-        used, where = np.unique(nearest, return_inverse=True)
-        open_ = distance > 0.8 * tree.query(scaled[used], [2 * dim + 1])[0][where, 0]
-        radius, outer = distance[open_], tree.query(inner[open_], [SHELL])[0][:, 0]
-        share = np.maximum(outer**dim - radius**dim, 1e-300) / (SHELL - 1)  # of a ball's volume, for one sample
-        gap = CLEARANCE * (share * math.pi * (1 if dim == 2 else 4 / 3)) ** (1 / dim)
-        large = radius**dim > least * share
-        balls = partial(_balls, inner[open_][large], sides / shape, shape, box.periodic)
-        region |= balls((radius - np.minimum(gap, radius / 2))[large])
-        voids = balls((radius + gap)[large])
-    labels = _label(region, box.periodic)
-    outer = [labels[margin | ~region], *(labels.take(-side, axis).ravel() for axis, side in box.walls)]
-    holes = np.setdiff1d(labels, np.concatenate(outer))
-    if solid:
-        covered = np.broadcast_to(solid(list(np.moveaxis(box.lower + pixels * spacing, -1, 0)))[0] != 0, region.shape)
-        region &= ~np.isin(labels, np.intersect1d(holes, labels[covered]))
-        holes = np.setdiff1d(holes, labels[covered])
-    return Unsampled(
-        Mask(box, region), len(holes), SampledWindow(points.min(axis=0), points.max(axis=0), Mask(box, voids))
-    )
 
-
-def _spacing(points: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray, float]:
-    """The distinct points, which come sorted, their spacing along each axis, and how many a hole must lack."""
-    points = points[np.r_[True, (points[1:] != points[:-1]).any(axis=1)]]
-    extent = np.maximum(np.ptp(points, axis=0), 1e-3 * np.array(box.sides))
-    if is_lattice(found := rows_of(points, points.min(axis=0), extent), len(points)):
-        rows = np.array([len(along) for along in found])
-        # Vectors that are missing at random leave clusters, as random points do.
-        lost = max(1 - len(points) / rows.prod(), 1e-9)
-        return (
-            points,
-            extent / (rows - 1),
-            max(ON_LATTICE[box.dim], (math.log(len(points)) + 4 * box.dim) / -math.log(lost)),
+    def beyond(distance: float) -> np.ndarray:
+        """The last samples before a real wall leave no margin."""
+        lowest, highest = scaled.min(axis=0), scaled.max(axis=0)
+        below, above = (
+            (pixels < lowest - distance) & (lowest > 2),
+            (pixels > highest + distance) & (highest < sides - 2),
         )
-    return (
-        points,
-        np.full(box.dim, (extent.prod() / len(points)) ** (1 / box.dim)),
-        math.log(len(points)) + 6 * box.dim + 4,
+        return np.asarray((below | above).any(axis=-1))
+
+    margin, far = beyond(max(CLEARANCE, (sides / shape).max() / 2)), beyond(RIM + (sides / shape).max() // 2)
+    voids, places = np.zeros(shape, dtype=bool), box.lower + pixels * spacing
+    if len(points) > SHELL:
+        voids = _empty_balls(scaled, pixels, ~far, sides, box.periodic, _least_lacking(points, rows))
+    region = voids | far
+    if rows and len(points) > SHELL:
+        voids = voids | _missing_clusters(points, rows, places)
+    fluid = ~(voids | margin)
+    depth = ndimage.distance_transform_edt(fluid, sides / shape) if not fluid.all() else np.full(shape, np.inf)
+    depth = np.where(fluid, np.maximum(depth - (sides / shape).min() / 2, 1e-3), 0).astype(np.float32)
+    if solid:
+        labels = _label(voids & ~margin, box.periodic)
+        covered = np.broadcast_to(solid(list(np.moveaxis(places, -1, 0)))[0] != 0, shape)
+        explained = np.isin(labels, labels[covered & voids & ~margin])
+        voids, region = voids & ~explained, region & ~explained
+    labels = _label(voids | margin, box.periodic)
+    outer = [labels[margin | ~voids], *(labels.take(-side, axis).ravel() for axis, side in box.walls)]
+    own = _label(fluid, box.periodic)[tuple(np.minimum(scaled * shape / sides, shape - 1).astype(int).T)]
+    return Coverage(
+        spacing,
+        depth=Pixels(box, depth),
+        voids=Pixels(box, voids & ~margin),
+        margin=Pixels(box, margin),
+        region=Pixels(box, region),
+        holes=len(np.setdiff1d(labels, np.concatenate(outer))),
+        patches=int(np.sum(np.bincount(own) > 0.02 * len(points))),
     )
+
+
+def distinct(points: np.ndarray) -> np.ndarray:
+    """Of sorted points."""
+    return points[np.r_[True, (points[1:] != points[:-1]).any(axis=1)]]
+
+
+def sample_spacing(points: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The mean spacing of distinct points along each axis, and the coordinates of their rows if they are a lattice."""
+    lower, extent = points.min(axis=0), np.ptp(points, axis=0)
+    extent = np.maximum(extent, 1e-3 * extent.max() or 1)
+    if is_lattice(rows := rows_of(points, lower, extent), len(points)):
+        spacing = extent / [len(along) - 1 for along in rows]
+        return spacing, [low + side * along for low, side, along in zip(lower, extent, rows, strict=True)]
+    return np.full(len(extent), (extent.prod() / len(points)) ** (1 / len(extent))), []
+
+
+def _least_lacking(points: np.ndarray, rows: Sequence[np.ndarray]) -> float:
+    """How many samples an empty ball must lack. Vectors that are missing at random leave gaps, as random points do."""
+    count, dim = points.shape
+    if not rows:
+        return math.log(count) + 6 * dim + 4
+    lost = max(1 - count / math.prod(map(len, rows)), 1e-9)
+    return max(ON_LATTICE[dim], (math.log(count) + 4 * dim) / -math.log(lost))
+
+
+def _empty_balls(
+    scaled: np.ndarray,
+    pixels: np.ndarray,
+    within: np.ndarray,
+    sides: np.ndarray,
+    periodic: Sequence[bool],
+    least: float,
+) -> np.ndarray:
+    """Those that are centred `within` some pixels and lack `least` samples. Lengths are in spacings."""
+    dim, centres, periods = len(sides), pixels[within], sides * periodic if any(periodic) else None
+    scaled = np.where(periodic, scaled % sides % sides, scaled)  # once can round up to the side
+    tree = cKDTree(scaled, balanced_tree=False, boxsize=periods)
+    distance, nearest = tree.query(centres)
+    # Most pixels are plainly among the samples, by the distance from their nearest sample to its own neighbours.
+    used, where = np.unique(nearest, return_inverse=True)
+    open_ = distance > 0.8 * tree.query(scaled[used], [2 * dim + 1])[0][where, 0]
+    radius, outer = distance[open_], tree.query(centres[open_], [SHELL])[0][:, 0]
+    share = np.maximum(outer**dim - radius**dim, 1e-300) / (SHELL - 1)  # of a ball's volume, for one sample
+    gap = CLEARANCE * (share * math.pi * (1 if dim == 2 else 4 / 3)) ** (1 / dim)
+    large, shape = radius**dim > least * share, np.array(within.shape)
+    return _balls(centres[open_][large], (radius - np.minimum(gap, radius / 2))[large], sides / shape, shape, periodic)
+
+
+def _missing_clusters(points: np.ndarray, rows: Sequence[np.ndarray], places: np.ndarray) -> np.ndarray:
+    """Which of these places are nearest to a vector of a lattice that is missing with too many others for chance."""
+
+    def sites(some: np.ndarray) -> tuple[np.ndarray, ...]:
+        return tuple(np.searchsorted((x[1:] + x[:-1]) / 2, some[..., axis]) for axis, x in enumerate(rows))
+
+    dim, missing = len(rows), np.ones([len(along) for along in rows], dtype=bool)
+    missing[sites(points)] = False
+    labels = ndimage.label(missing)[0]
+    sizes = np.bincount(labels.ravel())[labels] * missing
+    lone = np.sum(missing & (sizes < ON_LATTICE[dim]))
+    growth = 4 * (dim - 1) * lone / (lone + len(points))  # each further vector makes a cluster so much less likely
+    least = (math.log(len(points)) + 4) / -math.log(max(growth, 1e-9)) if growth < 0.9 else math.inf
+    return (sizes >= max(least, ON_LATTICE[dim]))[sites(places)]
 
 
 def _label(region: np.ndarray, periodic: Sequence[bool]) -> np.ndarray:
@@ -136,7 +181,7 @@ def _label(region: np.ndarray, periodic: Sequence[bool]) -> np.ndarray:
 
 
 def _balls(
-    centres: np.ndarray, pixel: np.ndarray, shape: np.ndarray, periodic: Sequence[bool], radii: np.ndarray
+    centres: np.ndarray, radii: np.ndarray, pixel: np.ndarray, shape: np.ndarray, periodic: Sequence[bool]
 ) -> np.ndarray:
     """The pixels within a ball, by the least of distance² − radius², which separates by axis."""
     power = np.full(shape, np.inf)

@@ -34,6 +34,7 @@ class Traits:
     forward: bool  # nothing is controlled
     constrained: bool
     linear: bool  # a region is the only constraint, if there is any
+    weighted: bool  # the force's cost varies from place to place
     sampled: bool
     stepped: bool  # it is in time, and not periodic
     timed: bool
@@ -50,6 +51,7 @@ Rule = tuple[str, Callable[[Traits], bool], tuple[str, ...]]
 OPTIMISERS: list[Rule] = [
     ("a flow with nothing to control", lambda t: t.convective and t.forward and t.stepped, ("stepping", "newton")),
     ("a flow with nothing to control", lambda t: t.convective and t.forward, ("newton",)),
+    ("a force that is cheap off the samples", lambda t: t.weighted, ("ksp", "newton")),
     ("constraints on the force", lambda t: t.constrained and (t.convective or t.planar or not t.linear), ("newton",)),
     ("a control region", lambda t: t.constrained, ("ksp", "newton")),
     ("samples with convection", lambda t: t.convective and t.sampled and (t.planar or t.small), ("newton", "descent")),
@@ -62,7 +64,7 @@ COARSE_SOLVERS: list[Rule] = [
     ("a small grid in time", lambda t: t.timed and t.small and (t.constrained or t.convective), ("sparse",)),
     ("the velocity alone in time", lambda t: t.timed and t.velocity_alone, ("shifted", "sparse", "cg")),
     ("time", lambda t: t.timed, ("modes", "sparse", "cg")),
-    ("samples", lambda t: t.sampled and not (t.constrained and t.planar), ("samples", "sparse", "cg")),
+    ("samples", lambda t: t.weighted or (t.sampled and not (t.constrained and t.planar)), ("samples", "sparse", "cg")),
     ("fine detail", lambda t: t.far and not t.convective, ("transform", "shifted", "cg")),
     ("a steady flow", lambda t: not t.convective, ("transform", "sparse", "shifted", "cg")),
     ("a steady flow", lambda t: True, ("sparse", "cg")),
@@ -79,6 +81,7 @@ def traits_of(task: Task) -> Traits:
         forward=problem.forward,
         constrained=objective.constraints is not None,
         linear=objective.constraints is None or objective.constraints.linear,
+        weighted=objective.given.fields.force_cost is not None,
         sampled=objective.samples is not None,
         stepped=problem.schedule is not None and not problem.schedule.periodic,
         timed=problem.time is not None,

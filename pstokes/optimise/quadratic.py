@@ -133,7 +133,8 @@ class Quadratic(Method):
         if len(residuals) > 1 and self.solver().indefinite:
             return f"the preconditioner is indefinite (found at iteration {len(residuals) - 1})"
         if self.after and len(residuals) > PATIENCE and len(residuals) % PATIENCE == 1:
-            share = 1 / 5 if self.after.plain else 2 / 3  # of the digits; even a poor preconditioner beats plain CG
+            # Of the digits. Even a poor preconditioner beats plain CG, and the samples' iterations are cheap.
+            share = 1 / 5 if self.after.plain or self.configuration.coarse == "samples" else 2 / 3
             if residuals[-1] > residuals[-1 - PATIENCE] * self.task.rtol**share:
                 return f"the preconditioner stalled for {PATIENCE} iterations"
         return None

@@ -62,7 +62,9 @@ class SampleSolver(LinearSolver):
 
     def residual(self, velocities: np.ndarray | None, tolerance: float) -> tuple[np.ndarray, float]:
         """That is y, which converges long before the control's flow does."""
-        left, control = self._fit(velocities, tolerance, PETSc.KSP.NormType.NATURAL)
+        direct = self.system.direct(velocities)
+        norm = PETSc.KSP.NormType.NATURAL
+        left, control = self._fit(velocities, tolerance, norm) if direct is None else self.system.split(direct)
         return left, self.objective.load(self.controls.split(control)[0], self.task.beta)[1]["control_norm"]
 
     def _fit(self, velocities: np.ndarray | None, tolerance: float, norm: int) -> tuple[np.ndarray, np.ndarray]:

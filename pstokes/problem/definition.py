@@ -1,8 +1,8 @@
-"""The problem, and the rules by which its keywords go together.
+"""The problem.
 
 minimise    γu/2 ∫ω|u − u_d|² + γp/2 ‖p − p_d‖² + β/2 ‖f‖² + α ∫|f| + β_wall/2 ∮(|b|² + L²|∇b|²)
 subject to  ρ ∂u/∂t − ν Δu + σu + ρ(u·∇)u + ∇p = f + g,   div u = 0,   u = u_wall + b on the walls of a box,
-            and the limits on f. In time, the cost is integrated over (0, T), and gains G/2 ∫ω|u(T) − u_d(T)|².
+            and the constraints on f. In time, J is integrated over (0, T), and gains G/2 ∫ω|u(T) − u_d(T)|².
 """
 
 from __future__ import annotations
@@ -12,10 +12,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pstokes.errors import InputError
 from pstokes.problem.box import Box
 from pstokes.problem.keywords import converted
-from pstokes.problem.physics import WALL_KINDS, Physics
+from pstokes.problem.physics import Physics
+from pstokes.problem.rules import OF_TIME, check, check_walls
 from pstokes.problem.schedule import Schedule
 
 # An expression, a function of (x, y[, z]), a number, or a sequence with one of these per component.
@@ -23,7 +23,6 @@ Formula = str | float | Callable[..., Any] | Sequence[Any]
 
 PAPER_VELOCITY = "-2*x^2*(1-x)^2*(y*(1-3*y+2*y^2)), 2*x*(1-3*x+2*x^2)*(y^2*(1-y)^2)"
 PAPER_PRESSURE = "cos(pi*x)*cos(pi*y)"
-OF_TIME = ("scheme", "initial_u", "gamma_final")
 PADDING = 0.25  # of the samples' extent, on each side
 # The walls' cost over that of a force which moves the fluid as much. On the flows of jobs/accuracy.py, twice as much
 # doubles the pressure's error beside a point force, and half as much lets noise in. A force that keeps away from the
@@ -87,11 +86,7 @@ class Problem:
     def __post_init__(self) -> None:
         for name, value in converted(vars(self)).items():
             object.__setattr__(self, name, value)
-        self._check_box()
-        self._check_walls(self.dim)
-        for wrong, message in (*self._faults_of_time(), *self._faults_of_goal(), *self._faults_of_data()):
-            if wrong:
-                raise InputError(message)
+        check(self)
 
     @property
     def dim(self) -> int | None:
@@ -117,6 +112,12 @@ class Problem:
         return isinstance(self.control_region, str) and self.control_region.strip() == "unsampled"
 
     @property
+    def cheap_voids(self) -> bool:
+        """Whether the samples get their default fit, whose force is cheap where there are none."""
+        free = not (self.limited or self.gamma_p or self.data_inertia == "coupled")
+        return self.data is not None and self.beta is None and free
+
+    @property
     def forceless(self) -> bool:
         """Whether the control region is plainly empty, so that only the walls can act."""
         try:
@@ -127,13 +128,13 @@ class Problem:
     @property
     def forward(self) -> bool:
         """Whether nothing is controlled, so that there is only a flow to solve for."""
-        return self.forceless and "control" not in self._kinds()
+        return self.forceless and "control" not in self.wall_kinds
 
     @property
     def limited(self) -> bool:
         """Whether f is anything but −w/β."""
-        limits = (self.lower, self.upper, self.max_force, self.control_region)
-        return self.sparsity > 0 or any(limit is not None for limit in limits)
+        constraints = (self.lower, self.upper, self.max_force, self.control_region)
+        return self.sparsity > 0 or any(given is not None for given in constraints)
 
     @property
     def convective(self) -> bool:
@@ -143,7 +144,7 @@ class Problem:
     @property
     def boxed(self) -> bool:
         """Whether the fluid fills the box, and no wall is an outflow, as the transforms have it."""
-        return self.solid is None and "outflow" not in self._kinds()
+        return self.solid is None and "outflow" not in self.wall_kinds
 
     @property
     def framed(self) -> bool:
@@ -171,8 +172,8 @@ class Problem:
         return dataclasses.replace(self, density=0, convection="on", data_inertia="auto", data_frames=frames)
 
     def physics(self, dim: int) -> Physics:
-        self._check_walls(dim)
-        kinds = self._kinds()
+        check_walls(self, dim)
+        kinds = self.wall_kinds
         return Physics(self.viscosity, self.drag, kinds * (2 * dim // len(kinds)))
 
     def wall_beta(self, box: Box, beta: float) -> float:
@@ -231,119 +232,14 @@ class Problem:
         resistance += self.density / self.time if self.time else 0
         return self.tracking / resistance**2 if any(box.periodic) and resistance else 0
 
-    def _kinds(self) -> tuple[str, ...]:
+    @property
+    def wall_kinds(self) -> tuple[str, ...]:
         """One kind for all walls, or one for each. Samples alone tell nothing of the walls, which are then open."""
         window = self.data is not None and self.domain is None and self.wall_u is None
         kinds = self.walls or ("control" if window else "fixed")
         return (kinds,) if isinstance(kinds, str) else kinds
 
-    def _check_box(self) -> None:
-        if isinstance(self.cells, tuple) and len(self.cells) > 3:
-            raise InputError(f"-cells takes one, two or three numbers, not {len(self.cells)}")
-        if self.domain is None:
-            return
-        if len(self.domain) not in (4, 6):
-            raise InputError(f"-domain takes x0,x1,y0,y1 or x0,x1,y0,y1,z0,z1, not {len(self.domain)} numbers")
-        for axis, low, high in zip("xyz", self.domain[::2], self.domain[1::2], strict=False):
-            if not low < high:
-                raise InputError(f"-domain is empty: {axis} runs from {low:g} to {high:g}")
-            if not 1e-30 < high - low < 1e30:
-                raise InputError(f"-domain: the side along {axis}, {high - low:g}, must lie between 1e-30 and 1e30")
-        if isinstance(self.cells, tuple) and len(self.cells) != self.dim:
-            raise InputError(f"-cells has {len(self.cells)} axes, but -domain has {self.dim}")
-
-    def _check_walls(self, dim: int | None) -> None:
-        kinds = self._kinds()
-        for kind in kinds:
-            if kind not in WALL_KINDS:
-                raise InputError(f"-walls: {kind!r} is no kind of wall; the kinds are {', '.join(WALL_KINDS)}")
-        counts = (2 * dim,) if dim else (4, 6)
-        if len(kinds) not in (1, *counts):
-            raise InputError(
-                f"-walls takes one kind for all walls, or {' or '.join(map(str, counts))} in the order of -domain, "
-                f"not {len(kinds)}"
-            )
-        for axis, lower, upper in zip("xyz", kinds[::2], kinds[1::2], strict=False):
-            if (lower == "periodic") != (upper == "periodic"):
-                raise InputError(
-                    f"-walls: a periodic wall needs its opposite to be periodic too, but those across {axis} are "
-                    f"{lower} and {upper}"
-                )
-        if "periodic" in kinds and self.data is not None and self.domain is None:
-            raise InputError("-walls periodic needs -domain with -data, since the samples do not tell the period")
-        if set(kinds) == {"periodic"} and self.wall_u is not None:
-            raise InputError("-wall_u has no effect when all -walls are periodic: drive the flow with -force")
-        if self.beta_wall is not None and "control" not in kinds:
-            raise InputError("-beta_wall has no effect unless -walls has a wall of the kind control")
-
     def given(self, *names: str) -> list[str]:
         """Those of these keywords that differ from their defaults."""
         pairs = ((name, getattr(self, name), getattr(Problem, name)) for name in names)
         return [name for name, value, default in pairs if (value is not None if default is None else value != default)]
-
-    def _faults_of_time(self) -> list[tuple[bool, str]]:
-        timed, stray, ends = self.time is not None, self.given(*OF_TIME), self.given("initial_u", "gamma_final")
-        return [
-            (timed and self.steps is None, "-time needs -steps, the number of equal steps"),
-            (self.steps is not None and not timed, "-steps needs -time"),
-            (bool(stray) and not timed, f"-{', -'.join(stray)} needs -time"),
-            (timed and not self.density, "-time needs a positive -density, or the flow has no memory"),
-            (
-                timed and self.data is not None,
-                "-time cannot go with -data: for frames in time, give -data_frames series",
-            ),
-            (
-                self.scheme == "periodic" and bool(ends),
-                f"-{', -'.join(ends)} cannot go with -scheme periodic, whose flow has no start and no end",
-            ),
-            (
-                self.convection == "off" and not timed and self.data_frames != "series",
-                "-convection off needs -time or -data_frames series: for a steady Stokes flow, drop -density",
-            ),
-        ]
-
-    def _faults_of_goal(self) -> list[tuple[bool, str]]:
-        (velocity, pressure), sampled = self.targets, self.data is not None
-        return [
-            (self.tracking == self.gamma_p == 0, "-gamma_u and -gamma_p are both zero, so there is nothing to match"),
-            (sampled and velocity is not None, "-target_u and -data both give the velocity to match: drop one"),
-            (sampled and self.gamma_u == 0, "-data needs a positive -gamma_u"),
-            (self.target_p is not None and self.gamma_p == 0, "-target_p has no effect without a positive -gamma_p"),
-            (self.gamma_p > 0 and pressure is None, "-gamma_p is positive, but there is no -target_p"),
-            (self.gamma_final > 0 and velocity is None, "-gamma_final is positive, but there is no -target_u"),
-            (
-                self.gamma_u > 0 and velocity is None and not sampled and not self.forward,
-                "-gamma_u is positive, but there is no -target_u or -data (the paper's target serves only its own 2D "
-                "problem): give one, or -gamma_u 0",
-            ),
-            (self.weight_u is not None and self.tracking == 0, "-weight_u has no effect without a positive -gamma_u"),
-            (self.solid_u is not None and self.solid is None, "-solid_u needs -solid"),
-        ]
-
-    def _faults_of_data(self) -> list[tuple[bool, str]]:
-        sampled, chosen = self.data is not None, self.beta is None and not self.forceless
-        stray = self.given(*(name for name in vars(self) if name.startswith("data_")), "outliers", "error_bars")
-        limits = self.given("lower", "upper", "max_force", "sparsity", "control_region")
-        return [
-            (self.noise is not None and not sampled, "-noise needs -data"),
-            (
-                self.noise is not None and not chosen and self.error_bars is None,
-                "-noise chooses beta, so it cannot go with -beta or -control_region 0, except to size -error_bars",
-            ),
-            (
-                self.framed and isinstance(self.beta, tuple),
-                f"-data_frames {self.data_frames} cannot go with a list for -beta, since the frames share one value",
-            ),
-            (self.unsampled and not sampled, "-control_region unsampled needs -data"),
-            (bool(stray) and not sampled, f"-{', -'.join(stray)} needs -data"),
-            (self.data_frames == "series" and not self.density, "-data_frames series needs a positive -density"),
-            (
-                self.data_inertia == "split" and self.gamma_p > 0,
-                "-data_inertia split cannot go with -gamma_p: a pressure target needs coupled",
-            ),
-            (self.data_inertia != "auto" and not self.density, "-data_inertia needs a positive -density"),
-            (
-                self.data_inertia == "split" and bool(limits),
-                f"-data_inertia split cannot go with -{', -'.join(limits)}: limits on the force need coupled",
-            ),
-        ]

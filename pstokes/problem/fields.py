@@ -36,11 +36,12 @@ class Fields:
     initial_u: Field | None = None
     solid: Field | None = None
     solid_u: Field | None = None
+    force_cost: Field | None = None  # c in β/2 ∫c|f|². It has no option, since only samples give it.
 
     @classmethod
     def compile(cls, problem: Problem, dim: int) -> Fields:
         """All but the region `unsampled`, which only the samples can give."""
-        formulas = {item.name: getattr(problem, item.name) for item in dataclasses.fields(cls)}
+        formulas = {item.name: getattr(problem, item.name, None) for item in dataclasses.fields(cls)}
         formulas["target_u"], formulas["target_p"] = problem.targets
         if problem.unsampled:
             del formulas["control_region"]

@@ -56,6 +56,7 @@ FIELDS = {
     "control_region": Field(2, vector=False, shown="control_region"),
     "active": Field(2, vector=False, shown="active"),
     "solid": Field(2, vector=False, shown="solid"),
+    "sampled": Field(2, vector=False, shown="sampled"),
     "final_velocity": Field(2, vector=True, staged=False),
 }
 # Tables with a row for each body: its centroid, and its force on the fluid.

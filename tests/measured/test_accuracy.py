@@ -67,7 +67,7 @@ def test_a_channel_in_3d():
 
 def test_kovasznays_flow_needs_its_inertia():
     points = lattice() * (1.5, 2) - 0.5
-    result = solve(Problem(data=sampled(kovasznay, points), viscosity=1 / 40, density=1))
+    result = solve(Problem(data=sampled(kovasznay, points), viscosity=1 / 40, density=1, data_inertia="coupled"))
     found = errors(result, kovasznay, points)
     assert found[0] < 0.03 * found[2]
     # The search's last trial is the start, and the finest grid is not factored.

@@ -6,7 +6,7 @@ from flows import around, errors, lattice, sampled, stokeslets
 from launch import on_ranks, run
 
 from pstokes import Problem, solve
-from pstokes.measured.unsampled import find_unsampled
+from pstokes.measured.unsampled import find_coverage
 
 ONE, TWO = [((0.45, 0.55), (1, 0))], [((0.3, 0.35), (1, 0)), ((0.7, 0.65), (0, -1))]
 
@@ -52,18 +52,18 @@ def test_chance_gaps_are_no_bodies(dim, seed):
     for points in (rng.random((2000, dim)), grid[rng.random(len(grid)) > 0.1]):
         points = np.unique(points, axis=0)
         box = Problem(data=points).box((points.min(axis=0), points.max(axis=0)))
-        assert find_unsampled(points, box).holes == 0
-        assert find_unsampled(around(points, [((0.5,) * dim, 0)], 0.1 * dim - 0.05), box).holes == 1
+        assert find_coverage(points, box).holes == 0
+        assert find_coverage(around(points, [((0.5,) * dim, 0)], 0.1 * dim - 0.05), box).holes == 1
 
 
 def test_a_round_field_of_view_is_no_body():
     points = lattice()[np.linalg.norm(lattice() - 0.5, axis=1) < 0.5]
     box = Problem(data=np.hstack([points, points])).box((points.min(axis=0), points.max(axis=0)))
-    assert find_unsampled(points, box).holes == 0
+    assert find_coverage(points, box).holes == 0
 
 
 def test_a_run_mentions_a_hole_and_prints_its_force():
     np.savetxt("field.txt", sampled(stokeslets(ONE), around(lattice(), ONE, 0.12)))
     words = ["-data", "field.txt", "-cells", 16, "-beta", 1e-6]
-    assert "give -control_region unsampled" in run(*words).stdout
+    assert "if a body is there, drop -beta" in run(*words).stdout
     assert "on the fluid, from the body at (0.4" in run(*words, "-control_region", "unsampled").stdout

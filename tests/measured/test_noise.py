@@ -73,13 +73,13 @@ def test_overlapping_windows(flow):
 def test_flow_through_the_plane_is_no_noise():
     rows = sampled(vortex, lattice(25))
     rows[:, 2] += rows[:, 0]
-    with pytest.warns(UserWarning, match="is smooth, and so is no noise.*through the plane"):
+    with pytest.warns(UserWarning, match="the flux changes by .* along x.*through the plane"):
         result = solve(Problem(cells=24, data=rows))
     assert result.noise == pytest.approx(0.0075, rel=0.3)
 
 
 def test_a_flow_that_the_fit_cannot_follow():
-    with pytest.warns(UserWarning, match="the fit cannot follow the flow. Try more -cells, or fewer limits"):
+    with pytest.warns(UserWarning, match="the fit cannot follow the flow. Try more -cells, or fewer constraints"):
         solve(Problem(cells=8, data=sampled(vortex, lattice(25)), control_region="x > 0.9"))
 
 

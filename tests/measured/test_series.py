@@ -10,7 +10,7 @@ from flows import channel, errors, lattice, rms, sampled, taylor, womersley
 from launch import difference, run
 
 from pstokes import InputError, Problem, load, solve
-from pstokes.measured.slopes import slope_weights, too_far_apart
+from pstokes.measured.rates import Process, too_far_apart
 
 POINTS = lattice(21)
 SERIES = {"data": "frames.csv", "data_frames": "series", "density": 1, "viscosity": 0.05, "cells": 12}
@@ -38,12 +38,12 @@ def wave(times, noise):
 
 
 @pytest.mark.parametrize(("own", "noise", "allowed"), [(6, 0, 1e-4), (0, 0, 1e-3), (6, 0.01, 0.02), (0, 0.01, 0.1)])
-def test_the_slope_of_uneven_frames(own, noise, allowed):
+def test_the_rate_of_uneven_frames(own, noise, allowed):
     times = 0.025 * (np.arange(13) + 0.3 * np.sin(np.arange(13)))
     times -= times[own]
     frames, gram = wave(times, noise)
     true = -2 * np.pi * np.sin(2 * np.pi * np.arange(200) / 200)
-    assert rms(slope_weights(times, gram, noise) @ frames - true) < allowed * rms(true)
+    assert rms(Process.likeliest(times, gram, noise).weights() @ frames - true) < allowed * rms(true)
 
 
 @pytest.mark.parametrize(("step", "noise", "far"), [(0.1, 0.01, False), (0.25, 0.01, True), (1e-4, 0.01, False)])
@@ -56,7 +56,7 @@ def test_frames_too_far_apart(step, noise, far):
 @pytest.mark.parametrize(
     ("flow_at", "keywords", "inertia", "allowed"),
     [
-        (womersley, {"convection": "off"}, "coupled", 0.05),
+        (womersley, {"convection": "off"}, "split", 0.05),
         (womersley, {"data_inertia": "coupled"}, "coupled", 0.05),
         (womersley, {"cells": 24}, "split", 0.05),
         (lambda time: taylor(time, 1e-4), {"viscosity": 1e-4, "cells": 24}, "split", 0.06),

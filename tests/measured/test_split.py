@@ -1,8 +1,8 @@
-"""The split fit, and the choice between it and the coupled one."""
+"""The split fit."""
 
 import numpy as np
 import pytest
-from flows import around, beltrami, errors, kovasznay, lattice, rms, sampled, taylor, vortex, whirl
+from flows import around, beltrami, errors, lattice, rms, sampled, taylor, vortex, whirl
 from launch import difference, solved
 
 from pstokes import Problem, solve
@@ -51,11 +51,6 @@ def test_the_velocity_is_that_of_no_inertia_and_a_true_force_remains():
 def test_a_given_beta_is_coupled():
     result = solve(Problem(cells=6, data=sampled(vortex, lattice(9)), beta=1e-5, density=1))
     assert result.data_inertia == "coupled" and result.flow_residual < 1e-8
-
-
-def test_the_split_fit_stands_in_for_a_coupled_one_that_fails():
-    problem = Problem(cells=12, data=sampled(kovasznay, lattice(17)), viscosity=1 / 40, density=1)
-    assert solve(problem, options="-ksp_max_it 2").data_inertia == "split"
 
 
 def test_samples_in_a_solid_are_left_out_and_leave_no_hole():

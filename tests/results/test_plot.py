@@ -111,7 +111,7 @@ def test_mid_planes_in_3d():
 
 def test_samples_are_thinned_and_outlined(monkeypatch, no_streamlines):
     monkeypatch.setattr(plot_data, "BLOCK", 700)
-    monkeypatch.setattr(plot_data, "MOST_SAMPLES", 1000)
+    monkeypatch.setattr(plot_data, "MAX_SAMPLES", 1000)
     drawn = panels(draw_result(result(sides=(1, 1), samples=np.random.default_rng(0).uniform(0.2, 0.7, (3000, 2)))))
     dots = drawn["Samples"].collections[0]
     assert len(np.unique(dots.get_offsets(), axis=0)) == 1000
@@ -138,7 +138,7 @@ def test_an_outlier_that_is_kept_does_not_set_the_colours(no_streamlines):
 def test_a_big_field_is_thinned_from_wall_to_wall():
     file = plot_data.Instant(result((1500, 2)))
     values = plot_data.read_planes(file)[0].read(file["pressure"])
-    np.testing.assert_allclose(values[0], np.linspace(-5, -4, plot_data.MOST_NODES), atol=0.5 / 1500 + 1e-12)
+    np.testing.assert_allclose(values[0], np.linspace(-5, -4, plot_data.MAX_NODES), atol=0.5 / 1500 + 1e-12)
 
 
 def test_a_thin_channel_in_si_units(no_streamlines):

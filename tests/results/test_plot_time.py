@@ -52,7 +52,7 @@ def test_a_few_instants_share_their_scales_above_the_errors_of_all(dim, steps, s
 
 
 def test_a_film_keeps_its_colours(monkeypatch, capsys):
-    monkeypatch.setattr(film, "MOST_FRAMES", 2)
+    monkeypatch.setattr(film, "MAX_FRAMES", 2)
     plot([growing(2, [0.0, 0.5, 1.0])], {"output": "film.gif"})
     assert "2 of 3 instants" in capsys.readouterr().out
     with Image.open("film.gif") as movie:

@@ -16,12 +16,12 @@ from pstokes.multilevel.sampled.size import Size
 TINY = {2: 16**2, 3: 4**3}  # cells, up to which a factorisation is quicker than the samples' own set-up
 SMALL = 8**3  # and up to which it is in 3D around a region, whose sketch is costly, if that would leave much
 SMALL_AND_FREE = 6**3  # the same with no region: on 8³ cells, a search by factorisations takes ten times as long
-MOST_LEFT = 100  # the largest eigenvalue that it may leave out, where a factorisation could serve
-MOST_AROUND_REGION = 100_000  # samples, beyond which a region's Gram matrix takes over a minute
+MAX_LEFT = 100  # the largest eigenvalue that it may leave out, where a factorisation could serve
+MAX_AROUND_REGION = 100_000  # samples, beyond which a region's Gram matrix takes over a minute
 
 
 class Solver(CoarseSolver):
-    alone = "CG on the samples, over a dense basis of flows"
+    alone = "CG in the space of the samples"
 
     @staticmethod
     def refusal(objective: Objective) -> str | None:
@@ -30,21 +30,23 @@ class Solver(CoarseSolver):
             return "samples, with no pressure target and no convection"
         if model.medium:  # its basis takes the fluid to have the box's symmetries
             return "a viscosity and a drag that are plain numbers"
-        return "a force with no constraints, if there is a solid" if objective.constraints and model.solid() else None
+        return "a force with no constraints, if there is a solid" if model.problem.limited and model.solid() else None
 
     @staticmethod
     def levels(objective: Objective, beta: float) -> list[int]:
         """One, unless a factorisation is better."""
         model, cells = objective.model, math.prod(objective.model.box.cells)
-        crowded = model.comm.allreduce(len(objective.sample_norm.points)) > MOST_AROUND_REGION
+        if objective.given.fields.force_cost:
+            return [1]
+        crowded = model.comm.allreduce(len(objective.sample_norm.points)) > MAX_AROUND_REGION
         if cells <= TINY[model.box.dim] or (objective.given.fields.control_region and crowded):
             return []
         size = Size(objective, None)
         if model.box.dim == 3:
             small = cells <= (SMALL if objective.constraints else SMALL_AND_FREE)
-            return [] if small and size.left_out(beta) > MOST_LEFT else [1]
+            return [] if small and size.left_out(beta) > MAX_LEFT else [1]
         factorable = can_factor(model, len(model.grids) - 1)
-        return [] if factorable and size.eigenvalue(size.cutoff(beta), beta) > MOST_LEFT else [1]
+        return [] if factorable and size.eigenvalue(size.cutoff(beta), beta) > MAX_LEFT else [1]
 
     @staticmethod
     def fits(model: Model, level: int) -> bool:

@@ -23,16 +23,15 @@ from pstokes.runtime.parallel import together
 
 
 class WindowInverse:
-    """The flows are taken at the nodes of a level, as a solution's are. The dense work is rank 0's. Collective."""
+    """The flows are taken at the nodes of a grid, as a solution's are. The dense work is rank 0's. Collective."""
 
-    def __init__(self, objective: Objective, size: Size, beta: float, store: Store, rough: bool) -> None:
+    def __init__(self, objective: Objective, size: Size, beta: float, store: Store, inexact: bool) -> None:
         model, term = objective.model, objective.sample_norm
-        for level in range(1, size.level + 1):
-            term = cast(PointNorm, term.on(model.spaces(level)[0]))
+        term = cast(PointNorm, term.on(size.model.spaces()[0]))
         self.term, self.grid, gamma = term, term.space.grid, model.problem.gamma_u
         self.roots, cutoff = np.sqrt(gamma * term.weights), size.cutoff(beta)
         prior = store.priors.get((size.window, model.physics))
-        if prior is None or not size.enough(prior.flows.cutoff, beta, rough):
+        if prior is None or not size.enough(prior.flows.cutoff, beta, inexact):
             prior = store.priors[size.window, model.physics] = Prior(model, Flows(size.window, cutoff))
         self.flows = flows = prior.flows
         self.count = int(np.searchsorted(flows.wave, cutoff, side="right"))
@@ -42,15 +41,15 @@ class WindowInverse:
         if term not in store.grams or store.grams[term][0] is not flows:
             with event("SamplesGram"):
                 store.grams[term] = flows, _gram(flows, nodal, term, gamma)
-        self.bending, change = None, None
+        self.correction, change = None, None
         if solid := model.solid():
-            from pstokes.multilevel.sampled.bending import Bending, Responses
+            from pstokes.multilevel.sampled.obstacles import ObstacleCorrection, Responses
 
             finest, eigenvalues = objective.sample_norm, size.eigenvalues(flows.wave[: self.count], beta)
             known = store.responses.setdefault(finest, Responses.none(solid, finest))
             with event("SamplesGram"):
-                self.bending = Bending(model, finest, known, flows, eigenvalues)
-                change = self.bending.gram_change(self._moments)
+                self.correction = ObstacleCorrection(model, finest, known, flows, eigenvalues)
+                change = self.correction.gram_change(self._moments)
         with event("Factorise"), together(self.grid.comm):
             if (gram := store.grams[term][1]) is not None:
                 matrix = gram[: self.count, : self.count].copy()
@@ -66,12 +65,12 @@ class WindowInverse:
         """On arrays of (component, this rank's point)."""
         observation, comm = self.term.observation, self.grid.comm
         with event("BaseSolve"):
-            coefficients = self._moments(residual) - (self.bending.moments(residual) if self.bending else 0)
+            coefficients = self._moments(residual) - (self.correction.moments(residual) if self.correction else 0)
             if comm.rank == 0:
                 coefficients = linalg.blas.dtrsv(self.factor, linalg.blas.dtrsv(self.factor, coefficients, trans=1))
             comm.Bcast(coefficients)
             left = residual - self.roots * observation.evaluate(self.flows.spread(coefficients, self.lines))
-            return left + self.bending.flow(coefficients) if self.bending else left
+            return left + self.correction.flow(coefficients) if self.correction else left
 
     def _moments(self, residual: np.ndarray) -> np.ndarray:
         """ΦᵀW, summed over the ranks."""

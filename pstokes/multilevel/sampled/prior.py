@@ -48,7 +48,7 @@ class Prior:
         ]
         small = dataclasses.replace(box, cells=tuple(map(min, wanted, box.cells)))
         problem = dataclasses.replace(model.problem, stokes_solver="transform", solid=None, solid_u=None)
-        if physics.sliding:  # only the solids hold the fluid, and bending takes a uniform flow away whatever its size
+        if physics.sliding:  # only the solids hold the fluid, and their correction removes any uniform flow
             problem = dataclasses.replace(problem, drag=physics.viscosity / max(box.sides) ** 2)
         with event("SamplesPrior"), Model.create(problem, small, MPI.COMM_SELF, "pstokes_prior_") as own:
             loads, self.grams = self._integrals(own)

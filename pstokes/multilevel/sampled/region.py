@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import linalg, sparse
 
+from pstokes.control.model import Model
 from pstokes.control.objective import Objective
 from pstokes.errors import NotConverged
 from pstokes.fem import lines
@@ -15,22 +16,20 @@ from pstokes.fem.shell import event
 from pstokes.multilevel.sampled.sketch import Sketch
 from pstokes.runtime.parallel import together
 
-# Eigenvalues of K that are left out: by a new sketch, for one β and for a search that goes on to smaller ones; the most
-# that is borne; and what is then sought. They balance products against iterations, around a body on 16³ cells.
-LEFT, SEARCH_LEFT, MOST_LEFT, LATER_LEFT = 10, 0.06, 300, 30
+# Eigenvalues of K that are left out: by a new sketch, for one β and for a search that goes on to smaller ones; the
+# maximum that is borne; and what is then sought. They balance products against iterations, around a body on 16³ cells.
+LEFT, SEARCH_LEFT, MAX_LEFT, LATER_LEFT = 10, 0.06, 300, 30
 WALL_SLACK = 30  # the factor by which β_wall/β may differ from the sketch's
 
 
 class RegionBasis:
-    """A sketch on the grid of `level`, with its vectors at one set of samples. Every method is collective.
+    """A sketch on the grid of `model`, with its vectors at one set of samples. Every method is collective.
 
     Products with the Lanczos vectors are bound by memory, so the ranks share them out.
     """
 
-    def __init__(self, objective: Objective, level: int, wall_ratio: float) -> None:
-        model, term = objective.model, objective.sample_norm
-        for _ in range(level):
-            model = model.coarser()
+    def __init__(self, objective: Objective, model: Model, wall_ratio: float) -> None:
+        term = objective.sample_norm
         grid, self.ranks = model.grids[0], model.grids[0].ranks
         counts, (indices, values) = grid.layouts[2].counts, lines.evaluate(grid.lines, 2, term.points)
         columns, values = (
@@ -57,11 +56,11 @@ class RegionBasis:
             or 1 / WALL_SLACK < wall_ratio / self.sketch.wall_ratio < WALL_SLACK
         )
 
-    def extend(self, beta: float, rough: bool) -> None:
+    def extend(self, beta: float, inexact: bool) -> None:
         """Take in as much of K as pays at this β."""
-        if self.inverses and not self.sketch.lacks(MOST_LEFT * beta):
+        if self.inverses and not self.sketch.lacks(MAX_LEFT * beta):
             return
-        self.sketch.extend(beta * (LATER_LEFT if self.inverses else SEARCH_LEFT if rough else LEFT))
+        self.sketch.extend(beta * (LATER_LEFT if self.inverses else SEARCH_LEFT if inexact else LEFT))
         count, rows = sum(x.count for x in self.pieces), self.at.shape[0]
         with event("SamplesGram"):
             gram, bases = np.zeros((count, count)), [np.ascontiguousarray(x.basis.T) for x in self.pieces]
@@ -87,8 +86,8 @@ class RegionBasis:
 class RegionInverse:
     """For one β. `count` is the number of its flows, and the dense work is rank 0's. Every method is collective."""
 
-    def __init__(self, basis: RegionBasis, beta: float, rough: bool) -> None:
-        basis.extend(beta, rough)
+    def __init__(self, basis: RegionBasis, beta: float, inexact: bool) -> None:
+        basis.extend(beta, inexact)
         self.basis, self.count = basis, len(basis.gram)
         self.comm = basis.sketch.model.comm
         with event("Factorise"), together(self.comm):

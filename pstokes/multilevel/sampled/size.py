@@ -3,21 +3,54 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from pstokes.control.model import Model
 from pstokes.control.objective import Objective
 from pstokes.multilevel.sampled.window import Window
+from pstokes.problem.box import Box
+from pstokes.runtime.parallel import Owner
 
-FINEST = {2: 128**2, 3: 24**3}  # the most cells of the level on which the flows are taken
-MOST_FLOWS = {2: 3000, 3: 3500}
+FINEST = {2: 128**2, 3: 24**3}  # the maximum cells of the grid on which the flows are taken
+FACTORED = {2: 160**2, 3: 8**3}  # the same for sparse factors
+MAX_FLOWS = {2: 3000, 3: 3500}
 SPURIOUS = 0.8  # times π/h: the wave number of flows that only the elements take to be free of divergence
 LEFT = {2: 1.0, 3: 5.0}  # the eigenvalue of K that may be left out
 WALL_MARGIN = {2: 300, 3: 1}  # the walls' flows fall off so fast that a few more are cheap in the plane
 # How many times LEFT will do, for a full solve and for one of few digits. On real PIV frames, a smaller share makes
 # a search's last trial set up 2,000 flows, to save a few dozen iterations.
-SLACK, ROUGH_SLACK = 2, {2: 150, 3: 30}
+SLACK, INEXACT_SLACK = 2, {2: 150, 3: 30}
 Extent = tuple[np.ndarray, np.ndarray]  # the lowest and the highest coordinates of some samples
+
+
+def factorable(model: Model) -> bool:
+    """Whether sparse factors precondition a force of varying cost. In 3D, those of a coarser grid would not do."""
+    return model.box.dim == 2 or math.prod(model.box.cells) <= FACTORED[3]
+
+
+def working_model(model: Model, maximum: int) -> Model:
+    """The model on a grid of at most so many cells: one of its levels, or with odd counts a grid of its own.
+
+    Every rank may hold a whole field of that grid. Collective.
+    """
+    for level, grid in enumerate(model.grids):
+        if math.prod(grid.box.cells) <= maximum:
+            return model.coarser(level) if level else model
+    cells, ranks = np.array(model.grids[-1].box.cells), model.grids[0].ranks.shape
+    while cells.prod() > maximum and (cells > (halved := np.maximum((cells + 1) // 2, np.maximum(ranks, 2)))).any():
+        cells = np.minimum(cells, halved)
+    box, problem = replace(model.box, cells=tuple(cells.tolist())), replace(model.problem, levels=None)
+    own = model.once(_OwnGrids, 0, _OwnGrids)
+    if box not in own.models:
+        own.models[box] = own.keep(Model.create(problem, box, model.comm, model.prefix, ranks))
+    return own.models[box].with_problem(problem)
+
+
+class _OwnGrids(Owner):
+    def __init__(self) -> None:
+        self.models: dict[Box, Model] = {}
 
 
 class Size:
@@ -25,9 +58,8 @@ class Size:
 
     def __init__(self, objective: Objective, extent: Extent | None) -> None:
         model, term = objective.model, objective.sample_norm
-        small = [math.prod(grid.box.cells) <= FINEST[grid.dim] for grid in model.grids]
-        self.level = small.index(True) if any(small) else len(small) - 1
-        self.problem, self.box, self.physics = model.problem, model.grids[self.level].box, model.physics
+        self.model = working_model(model, FINEST[model.box.dim])
+        self.problem, self.box, self.physics = model.problem, self.model.box, model.physics
         lower, upper = extent or term.extent
         if solid := model.solid():  # the flows must be known on its surface
             places = np.array(model.box.lower) + solid.constraints.nodes / 2 * model.box.spacing
@@ -41,13 +73,13 @@ class Size:
         dim, low, high = self.box.dim, 0.0, 1.5 * math.pi / min(self.box.spacing)
         for _ in range(30):
             middle = (low + high) / 2
-            enough = self.eigenvalue(middle, beta) <= self.left or self.window.count(middle) > MOST_FLOWS[dim]
+            enough = self.eigenvalue(middle, beta) <= self.left or self.window.count(middle) > MAX_FLOWS[dim]
             low, high = (low, middle) if enough else (middle, high)
         return high
 
-    def enough(self, cutoff: float, beta: float, rough: bool) -> bool:
+    def enough(self, cutoff: float, beta: float, inexact: bool) -> bool:
         """Whether flows that are at hand cost less in iterations than more would in set-up."""
-        allowed = self.left * (ROUGH_SLACK[self.box.dim] if rough else SLACK)
+        allowed = self.left * (INEXACT_SLACK[self.box.dim] if inexact else SLACK)
         return self.eigenvalue(cutoff, beta) <= allowed or cutoff >= 0.9 * self.cutoff(beta)
 
     def left_out(self, beta: float) -> float:

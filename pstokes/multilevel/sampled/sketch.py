@@ -25,7 +25,7 @@ from pstokes.problem.fields import Fields
 from pstokes.runtime.parallel import together
 
 BLOCK = 8  # products that the ranks share. It is fixed, so that the result does not depend on their number.
-MOST_TURNS = 480  # products for each part, which bounds the memory
+MAX_TURNS = 480  # products for each part, which bounds the memory
 TOLERANCES = 1e-7, 1e-5  # of each part's Stokes solves; the walls give the first far larger eigenvalues
 
 
@@ -35,7 +35,7 @@ class Lanczos:
     def __init__(self, fold: sparse.csr_matrix, ranks: Ranks) -> None:
         self.ranks, self._share = ranks, slice(*even_cuts(fold.shape[0], ranks.comm.size)[ranks.comm.rank :][:2])
         self.fold, self.count, self.left = fold, 0, np.inf  # left: about the largest eigenvalue that T lacks
-        self.most = min(MOST_TURNS, fold.shape[0] - BLOCK) // BLOCK * BLOCK
+        self.most = min(MAX_TURNS, fold.shape[0] - BLOCK) // BLOCK * BLOCK
         self._rows, self._matrix = np.empty((self.most + BLOCK, fold.shape[0])), np.zeros((self.most, self.most))
         self._append(np.random.default_rng(0).standard_normal((BLOCK, fold.shape[0])))
 
@@ -114,8 +114,8 @@ class Sketch:
 
     def _products(self, own: Model) -> list[Callable[[np.ndarray], np.ndarray]]:
         """With each part of K, on this rank alone."""
-        limits, walls = Constraints(own, self.fields), own.walls()
-        space, weights = own.equations().velocity, limits.gauss.weights * limits.points.region
+        constraints, walls = Constraints(own, self.fields), own.walls()
+        space, weights = own.equations().velocity, constraints.gauss.weights * constraints.points.region
         symmetric = _over_images(np.minimum, weights, self.axes)
 
         def multiply(mass: WeightedMass, on_walls: bool, tolerance: float, load: np.ndarray) -> np.ndarray:
@@ -128,7 +128,9 @@ class Sketch:
                 ).ravel()
             return space.synthesise(equations.stokes.solve(force, None, tolerance)[0]).ravel()
 
-        masses = (WeightedMass.isotropic(limits.gauss, x) for x in (symmetric, np.where(symmetric > 0, 0, weights)))
+        masses = (
+            WeightedMass.isotropic(constraints.gauss, x) for x in (symmetric, np.where(symmetric > 0, 0, weights))
+        )
         # The walls belong to the first part.
         return [partial(multiply, *part) for part in zip(masses, (True, False), TOLERANCES, strict=True)]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 if TYPE_CHECKING:
     from pstokes.control.norms import PointNorm
-    from pstokes.multilevel.sampled.bending import Responses
+    from pstokes.multilevel.sampled.obstacles import Responses
     from pstokes.multilevel.sampled.prior import Prior
     from pstokes.multilevel.sampled.region import RegionBasis
     from pstokes.multilevel.sampled.window import Flows, Window

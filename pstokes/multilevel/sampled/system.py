@@ -13,9 +13,10 @@ from petsc4py import PETSc
 
 from pstokes.control.objective import Objective
 from pstokes.fem.shell import Context, event
+from pstokes.multilevel.sampled.factored import FactoredInverse, LastInverse
 from pstokes.multilevel.sampled.inverse import WindowInverse
 from pstokes.multilevel.sampled.region import RegionBasis, RegionInverse
-from pstokes.multilevel.sampled.size import Extent, Size
+from pstokes.multilevel.sampled.size import Extent, Size, factorable
 from pstokes.multilevel.sampled.store import Store
 
 
@@ -25,17 +26,19 @@ class SampleSystem(Context):
     Velocities are (component, this rank's sample), and `accuracy` is that of the Stokes solves.
     """
 
-    def __init__(self, objective: Objective, beta: float, store: Store, extent: Extent | None, rough: bool) -> None:
+    def __init__(self, objective: Objective, beta: float, store: Store, extent: Extent | None, inexact: bool) -> None:
         model, term = objective.model, objective.sample_norm
         self.objective, self.term, self.flow, self.controls = objective, term, model.equations(), model.controls(beta)
         size, ratio = Size(objective, extent), model.problem.wall_beta(model.box, beta) / beta
-        self.inverse: RegionInverse | WindowInverse
-        if objective.given.fields.control_region:
+        self.inverse: FactoredInverse | RegionInverse | WindowInverse
+        if objective.given.fields.force_cost and factorable(model):
+            self.inverse = model.once(LastInverse, 0, LastInverse)(objective, beta)
+        elif objective.given.fields.control_region:
             if term not in store.regions or not store.regions[term].serves(ratio):
-                store.regions[term] = RegionBasis(objective, size.level, ratio)
-            self.inverse = RegionInverse(store.regions[term], beta, rough)
+                store.regions[term] = RegionBasis(objective, size.model, ratio)
+            self.inverse = RegionInverse(store.regions[term], beta, inexact)
         else:
-            self.inverse = WindowInverse(objective, size, beta, store, rough)
+            self.inverse = WindowInverse(objective, size, beta, store, inexact)
         self.roots, self.shape, self.count = (
             np.sqrt(model.problem.gamma_u * term.weights),
             term.points.T.shape,
@@ -65,6 +68,15 @@ class SampleSystem(Context):
     def split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The velocities that a solution leaves unexplained, and a view of its control."""
         return vector[: self.count].reshape(self.shape) / np.where(self.roots > 0, self.roots, 1), vector[self.count :]
+
+    def direct(self, velocities: np.ndarray | None) -> np.ndarray | None:
+        """The solution for these velocities to a few digits, if the preconditioner alone gives that."""
+        if not (isinstance(self.inverse, FactoredInverse) and self.inverse.exact):
+            return None
+        vector = self.right(velocities)
+        vector[: self.count] = self.inverse(vector[: self.count].reshape(self.shape)).ravel()
+        self._complete(vector)
+        return vector
 
     def near(self, control: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The vector whose y is a control's misfit, and its residual."""
@@ -114,7 +126,7 @@ class SampleSystem(Context):
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
-            viewer.printfASCII(f"  in the space of the samples: a dense inverse on {self.inverse.count} flows\n")
+            viewer.printfASCII(f"  in the space of the samples: an inverse on {self.inverse.count} flows\n")
             self.flow.stokes.view(viewer)
 
     def _complete(self, vector: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""The curves: a solve's convergence, the search for β, a sweep, and figures against time."""
+"""The curves: a solve's convergence, the search for β, a sweep, and diagnostics against time."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ def draw_history(axes: Axes, times: np.ndarray, curves: Mapping[str, np.ndarray]
     for name, values in curves.items():
         axes.plot(times, values, "o-", markersize=3 if len(times) <= 50 else 0, label=name)
     if not any((values < 0).any() for values in curves.values()):
-        axes.axhline(0, linewidth=0)  # so that a steady figure looks steady
+        axes.axhline(0, linewidth=0)  # so that a steady value looks steady
     axes.grid(alpha=0.25)
     axes.ticklabel_format(axis="y", scilimits=(-2, 4))
     if any(curves):

@@ -15,8 +15,8 @@ from pstokes.results.layout import FIELDS, FORCES
 if TYPE_CHECKING:
     import h5py
 
-MOST_NODES = 513  # per axis: about a panel's pixels
-MOST_SAMPLES = 100_000
+MAX_NODES = 513  # per axis: about a panel's pixels
+MAX_SAMPLES = 100_000
 BLOCK = 1_000_000  # samples or values in memory at a time
 SLAB = 0.05  # in 3D, a plane shows the samples within this share of the view's side from it
 
@@ -83,7 +83,7 @@ class Plane:
         """A field at evenly spread nodes of the cells in view: (vertical, horizontal[, component])."""
         dim, degree = len(self.box), (dataset.shape[0] - 1) // self.cells[-1]
         columns, rows = (
-            np.linspace(first, last, min(last - first + 1, MOST_NODES)).round().astype(int)
+            np.linspace(first, last, min(last - first + 1, MAX_NODES)).round().astype(int)
             for first, last in degree * self._vertices()
         )
         # HDF5 reads whole rows much faster than scattered values.
@@ -150,7 +150,7 @@ def read_samples(file: Instant) -> tuple[np.ndarray, np.ndarray] | None:
     """Points and velocities in random order, so that any leading part is a fair subset. A stride would make stripes."""
     if "sample_velocity" not in file or not (count := file["sample_points"].shape[0]):
         return None
-    chosen = np.random.default_rng(0).choice(count, min(count, MOST_SAMPLES), replace=False)
+    chosen = np.random.default_rng(0).choice(count, min(count, MAX_SAMPLES), replace=False)
     points, velocity = np.empty((2, len(chosen), file["sample_points"].shape[1]))
     for start in range(0, count, BLOCK):
         inside = chosen // BLOCK == start // BLOCK

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from PIL.Image import Image
 
-MOST_FRAMES = 120  # each takes a good part of a second to draw
+MAX_FRAMES = 120  # each takes a good part of a second to draw
 SECONDS, SLOWEST = 6.0, 0.4  # that a film lasts, unless a frame would then last longer than the second figure
 DOTS_PER_INCH = 80
 SHADES = 75  # of each colour map, among a GIF's 256 colours
@@ -28,8 +28,8 @@ Item = TypeVar("Item")
 
 
 def thinned(items: Sequence[Item]) -> Sequence[Item]:
-    """Every so many, so that at most `MOST_FRAMES` are left."""
-    return items[:: -(-len(items) // MOST_FRAMES)]
+    """Every so many, so that at most `MAX_FRAMES` are left."""
+    return items[:: -(-len(items) // MAX_FRAMES)]
 
 
 def make_film(instants: Callable[[], Iterable[Instant]]) -> bytes:

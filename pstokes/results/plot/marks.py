@@ -23,11 +23,11 @@ WALL_STYLES: dict[str, dict[str, Any]] = {
     "periodic": {"color": "limegreen", "linestyle": "--", "linewidth": 2.5},
 }
 REGION, LIMIT, DROPPED, HATCH, SOLID = "lime", "cyan", "red", "////", "0.6"
-MOST_BODIES = 6  # whose force is written beside them, or drawn against time
+MAX_BODIES = 6  # whose force is written beside them, or drawn against time
 
 
 def mark(axes: Axes, panel: Panel, instant: Instant) -> None:
-    """The walls, solids and samples; on the control's panel also its region, its limits and the bodies' forces."""
+    """The walls, solids and samples; on the control's panel also its region, active set and the bodies' forces."""
     plane = panel.plane
     _mark_walls(axes, plane, _walls(instant.about))
     if panel.solid is not None:
@@ -43,7 +43,7 @@ def mark(axes: Axes, panel: Panel, instant: Instant) -> None:
         if name in instant:
             _mark_part(axes, plane, plane.read(instant[name]), colour, hatched=name == "active")
     for name in ["solid_forces"] + ["body_forces"] * ("samples_used" in instant.about):
-        if name in instant and instant[name].shape[0] <= MOST_BODIES:
+        if name in instant and instant[name].shape[0] <= MAX_BODIES:
             _mark_forces(axes, plane, instant[name][:])
 
 
@@ -51,8 +51,8 @@ def write_title(figure: Figure, about: Mapping[str, Any], first: str = "") -> No
     parts = [first] * bool(first) + [" × ".join(str(n) for n in about["cells"]) + " cells"]
     if "steps" in about:
         parts.append(f"{about['steps']} {about['scheme']} steps")
-    figures = {"beta": "β =", "velocity_error": "velocity error", "pressure_error": "pressure error"}
-    for name, text in (figures | {"reynolds": "Re =", "noise": "noise"}).items():
+    diagnostics = {"beta": "β =", "velocity_error": "velocity error", "pressure_error": "pressure error"}
+    for name, text in (diagnostics | {"reynolds": "Re =", "noise": "noise"}).items():
         if math.isfinite(value := about.get(name, math.nan)):
             parts.append(f"{text} {value:.3g} {about.get('velocity_unit', '') * (name == 'noise')}".strip())
     if "samples_used" in about:

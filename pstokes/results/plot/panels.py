@@ -13,7 +13,7 @@ from pstokes.results.plot.page import SQUARE, label, panel_size
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-ARROW, MOST_DOTS = 0.22, 20_000
+ARROW, MAX_DOTS = 0.22, 20_000
 
 
 @dataclass(frozen=True)
@@ -99,9 +99,9 @@ def _draw_field(axes: Axes, panel: Panel, top: float, colours: dict[str, Any], s
 def _draw_samples(axes: Axes, panel: Panel, top: float, colours: dict[str, Any]) -> Any:
     points, size = panel.points, panel_size(panel.plane.sides)
     inches = (points - panel.plane.ends[:, 0]) / panel.plane.sides * size
-    dots = points[:MOST_DOTS]
+    dots = points[:MAX_DOTS]
     area = np.clip(1.2 * 72**2 * np.ptp(inches, axis=0).prod() / len(dots), 2, 70)  # together they about fill the view
-    picture = axes.scatter(*dots.T, c=panel.shade[:MOST_DOTS], s=area, linewidths=0, **colours)
+    picture = axes.scatter(*dots.T, c=panel.shade[:MAX_DOTS], s=area, linewidths=0, **colours)
     axes.set_facecolor("0.9")
     if panel.name == "residual":
         return picture

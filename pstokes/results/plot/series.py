@@ -12,7 +12,7 @@ from pstokes.errors import InputError
 from pstokes.results import hdf5
 from pstokes.results.plot.curves import draw_history
 from pstokes.results.plot.data import Instant
-from pstokes.results.plot.marks import MOST_BODIES
+from pstokes.results.plot.marks import MAX_BODIES
 from pstokes.results.plot.page import new_figure
 from pstokes.results.plot.sheet import units_of
 from pstokes.results.plot.table import Table
@@ -39,7 +39,7 @@ def draw_series(table: Table) -> Figure:
     units, planar = units_of(about), len(about.get("cells", ())) == 2
     drops = {f"along {name[-1]}": name for name in table.names if name.startswith("pressure_drop_")}
     matches = filter(None, (re.fullmatch(r"body(\d+)_([xyz])", name) for name in table.names))
-    bodies = {f"body {match[1]}, {match[2]}": match[0] for match in matches if int(match[1]) <= MOST_BODIES}
+    bodies = {f"body {match[1]}, {match[2]}": match[0] for match in matches if int(match[1]) <= MAX_BODIES}
     force, size = ("force_rms", "rms of |f| at the samples") if "force_rms" in table.names else ("control_norm", "‖f‖")
     misfits: dict[str, str] = {name: name for name in ("misfit", "noise") if name in table.names}
     diagrams: list[tuple[str, str, str, dict[str, str]]] = [

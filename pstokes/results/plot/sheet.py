@@ -47,7 +47,7 @@ def read_panels(instant: Instant, planes: list[Plane], names: Collection[str] = 
     panels = []
     for name in (name for name in names if name in at_points or (name in instant and name != "sample_velocity")):
         title, text = PANELS[name]
-        if name == "control" and not instant.about.get("force_needed", True):
+        if name == "control" and not (instant.about.get("force_needed", True) or instant.about.get("in_doubt")):
             title += " (none is needed)"
         if name == "pressure" and samples:
             title += ", about its mean" * (planes[0].normal is None)
@@ -55,6 +55,12 @@ def read_panels(instant: Instant, planes: list[Plane], names: Collection[str] = 
             shown = plane.near(points)
             values = at_points[name][shown] if name in at_points else plane.read(instant[name])
             values = values - level if text == PRESSURE else values
+            if (
+                name not in at_points
+                and "sampled" in instant
+                and not ("control" in name and "control_region" in instant)
+            ):
+                values = _blanked(values, plane.read(instant["sampled"]))
             panels.append(Panel(name, title, text, plane, values, points[shown][:, plane.axes], solid))
     return panels
 
@@ -94,6 +100,11 @@ def units_of(about: Mapping[str, Any]) -> dict[str, str]:
         time = velocity.removeprefix(f"{length}/")
         units |= {"pressure": f"μ/{time}", "force": f"μ/{time}/{length}"}
     return units
+
+
+def _blanked(values: np.ndarray, sampled: np.ndarray) -> np.ndarray:
+    """With NaN where there are no samples, and the fields are made up."""
+    return np.where((sampled > 0.5).reshape(sampled.shape + (1,) * (values.ndim - 2)), values, np.nan)
 
 
 def _sizes(panel: Panel) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from pstokes.fem import lines
 from pstokes.results.plot.curves import draw_convergence, draw_history
 from pstokes.results.plot.data import Instant, read_planes, widest
-from pstokes.results.plot.marks import MOST_BODIES, mark, write_key, write_title
+from pstokes.results.plot.marks import MAX_BODIES, mark, write_key, write_title
 from pstokes.results.plot.page import PAGE, SIDES, lay_out, new_figure, panel_size
 from pstokes.results.plot.panels import draw_panel
 from pstokes.results.plot.sheet import find_scales, main_panels, read_panels
@@ -76,7 +76,7 @@ def _histories(stages: list[Instant]) -> dict[tuple[str, str], Curves]:
         histories["Size of the flow", "‖u‖"] = {"": np.array([_norm(at, masses, at["velocity"][:]) for at in stages])}
     if "control" in main_panels(first):
         histories["Size of the control", "‖f‖"] = {"": np.array([_norm(at, masses, at["control"][:]) for at in stages])}
-    if "solid_forces" in first and (forces := first.file["solid_forces"][:, :MOST_BODIES]).size:
+    if "solid_forces" in first and (forces := first.file["solid_forces"][:, :MAX_BODIES]).size:
         dim = forces.shape[-1] // 2
         histories["Solids' forces", "on the fluid"] = {
             f"solid {body + 1}, {'xyz'[axis]}": forces[:, body, dim + axis]

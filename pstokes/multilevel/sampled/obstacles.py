@@ -1,4 +1,4 @@
-"""The window's smooth flows, bent around solids.
+"""The low-rank obstacle correction, which takes the window's smooth flows around solids.
 
 A control's flow around solids is its flow u in the empty box, less the flow that has the constraints' values Cu. So Λ
 is the empty box's, and the flows become Φ − ΨT. Ψ holds the flows of a few directions Q of values, and T is QᵀCΦ.
@@ -20,6 +20,7 @@ from pstokes.solids.solid import Solid
 from pstokes.stokes.solid import SolidStokes
 
 LEAST_EIGENVALUE = 0.3  # of K, that a direction must be able to change to earn its Stokes solve
+BLOCK = 32  # directions that are sought at a time
 TOLERANCE = 1e-8  # of those solves
 
 
@@ -38,17 +39,15 @@ class Responses:
         """Span the columns of `values`, whose squares are about their parts of K's eigenvalues. Collective."""
         comm, new, still = term.space.grid.comm, None, np.zeros(stokes.velocity.size)
         if comm.rank == 0:
-            values = values - self.directions @ (self.directions.T @ values)
-            sizes, vectors = np.linalg.eigh(values @ values.T)
-            new = vectors[:, sizes > max(LEAST_EIGENVALUE, 1e-14 * sizes[-1])]
-            new = np.linalg.qr(new - self.directions @ (self.directions.T @ new))[0]
+            new = _dominant(values - self.directions @ (self.directions.T @ values))
+            new = np.linalg.qr(new - self.directions @ (self.directions.T @ new))[0] if new.size else new
         self.directions = np.hstack([self.directions, comm.bcast(new)])
         wanted = self.directions.T[len(self.flows) :]
         found = [term.evaluate(stokes.respond(still, None, direction, TOLERANCE).velocity) for direction in wanted]
         self.flows = np.concatenate([self.flows, np.reshape(found, (len(found), *self.flows.shape[1:]))])
 
 
-class Bending:
+class ObstacleCorrection:
     """WΨT for the first flows, given about K's eigenvalue for each. `term` is the finest grid's. All is collective."""
 
     def __init__(self, model: Model, term: PointNorm, known: Responses, flows: Flows, eigenvalues: np.ndarray) -> None:
@@ -75,6 +74,24 @@ class Bending:
     def flow(self, coefficients: np.ndarray) -> np.ndarray:
         """At this rank's samples."""
         return np.tensordot(self.amounts @ coefficients, self.responses, 1)
+
+
+def _dominant(values: np.ndarray) -> np.ndarray:
+    """The left singular vectors whose values' squares exceed `LEAST_EIGENVALUE`, by a randomised range finder.
+
+    Its work grows with their number, which is small for each further β, and not with the cube of the surface.
+    """
+    found, random = [values[:, :0]], np.random.default_rng(0)
+    least = max(LEAST_EIGENVALUE, 1e-14 * np.vdot(values, values))
+    while np.vdot(values, values) > least:
+        basis = np.linalg.qr(values @ random.standard_normal((values.shape[1], BLOCK)))[0]
+        basis = np.linalg.qr(values @ (values.T @ basis))[0]
+        vectors, sizes, _ = np.linalg.svd(basis.T @ values, full_matrices=False)
+        found.append(basis @ vectors[:, sizes**2 > least])
+        if sizes[-1] ** 2 <= least:
+            break
+        values = values - found[-1] @ (found[-1].T @ values)
+    return np.hstack(found)
 
 
 def _values(solid: Solid, flows: Flows, count: int) -> np.ndarray:
