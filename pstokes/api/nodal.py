@@ -65,7 +65,8 @@ class NodalFields:
         from pstokes.control.medium import at_nodes
 
         model = self.objective.model
-        return at_nodes(model.levels[0], coefficient, model.moment and model.moment.time)
+        time, velocity = model.moment.time if model.moment else None, model.spaces()[0].synthesise(self.state.velocity)
+        return at_nodes(model.levels[0], coefficient, time, velocity)
 
     def _unlimited_force(self) -> np.ndarray:
         space = self.objective.model.spaces()[0]

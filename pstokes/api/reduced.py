@@ -20,6 +20,7 @@ from pstokes.optimise.defaults import level_configurations
 from pstokes.optimise.loop import ALLOWED_RESIDUAL
 from pstokes.optimise.outcome import RTOL, Outcome, allowed_gradient
 from pstokes.problem import Problem
+from pstokes.problem.fields import nonlinear
 from pstokes.results.result import Result
 from pstokes.runtime.parallel import Owner
 
@@ -35,6 +36,8 @@ class ReducedSystem(Owner):
         with hosted(problem, comm, options, PREFIX) as (problem, settings, comm):
             problem = _quadratic(problem)
             case = self._case = self.keep(Case(problem, settings, comm, PREFIX))
+            if nonlinear(case.problem):
+                raise InputError("a ReducedSystem is one quadratic, so its -viscosity cannot use shear_rate")
             betas = case.problem.betas(case.box)
             if len(betas) != 1:
                 raise InputError("a ReducedSystem needs one value of beta")

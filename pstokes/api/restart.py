@@ -14,6 +14,7 @@ from pstokes.control.model import Model
 from pstokes.errors import InputError
 from pstokes.fem import lines
 from pstokes.optimise.outcome import Guess
+from pstokes.problem.fields import nonlinear
 from pstokes.results import hdf5
 from pstokes.results.layout import FIELDS
 from pstokes.results.result import Result
@@ -71,9 +72,9 @@ def _steady_guess(case: Case, model: Model, given: Given, path: File, beta: floa
     problem, space, walls, read = case.problem, model.spaces()[0], model.walls(), partial(_read, case, path, time)
     # The stored force lacks what the limits have cut off, and the adjoint has it.
     control, velocity = space.represent(read("adjoint_velocity") / -beta if problem.limited else read("control")), None
-    if walls or problem.convective:
+    if walls or nonlinear(problem):
         values = read("velocity")
-        velocity = space.represent(values) if problem.convective else None
+        velocity = space.represent(values) if nonlinear(problem) else None
     if walls:
         wall = walls.trace(values - given.walls.impose(np.zeros(values.shape)))
         control = np.concatenate([control, walls.balance(wall)])

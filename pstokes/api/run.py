@@ -21,6 +21,7 @@ from pstokes.optimise.defaults import create_optimiser
 from pstokes.optimise.loop import Optimiser
 from pstokes.optimise.outcome import Guess, Outcome
 from pstokes.problem import Problem
+from pstokes.problem.fields import nonlinear
 from pstokes.problem.settings import Settings
 from pstokes.results.result import Result
 from pstokes.runtime import petsc_options
@@ -106,7 +107,7 @@ class Run(Reporter):
         except Error as error:
             self.frame_errors.append(type(error)(f"frame {index + 1}: {error}"))
             self.warn(f"frame {index + 1} is left out: {error}")
-        self.guess = self.guess if self.problem.convective else None  # another frame's noise is no start
+        self.guess = self.guess if nonlinear(self.case.problem) else None  # another frame's noise is no start
 
     def _solve(self, index: int, approach: Approach) -> Iterator[Result]:
         case, outputs = self.case, self.outputs
@@ -115,7 +116,7 @@ class Run(Reporter):
         alike = stored.get("converged") and stored["beta"] == approach.beta
         if outputs and path and alike and restart.same_box(case, stored):
             if case.fingerprint and stored.get("fingerprint") == case.fingerprint:
-                if self.problem.framed and self.problem.convective:  # the next frame starts as it would have
+                if self.problem.framed and nonlinear(self.case.problem):  # the next frame starts as it would have
                     self.guess = restart.read_guess(case, path, stored["beta"])
                 outputs.record(index, stored)
                 self.finished(stored, path)

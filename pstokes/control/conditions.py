@@ -1,21 +1,29 @@
-"""The optimality conditions with convection, as two equations that Stokes solves evaluate.
+"""The optimality conditions of a nonlinear flow, as two equations that Stokes solves evaluate.
 
 The unknowns are the Stokes force h and the control x = (v, b), where v = −w/β stands for the force f as it does under
 constraints. With (u, p) the Stokes flow of h and b:
 
     f − h − ρM⁻¹c(u, u) = 0,        βx + adjoint(the misfit's gradient + βρN(u)ᵀv) = 0.
+
+A viscosity of the shear rate adds n(u) to ρc(u, u), and K to ρN(u).
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pstokes.control.equations import Flow
+from pstokes.control.model import Model
 from pstokes.control.objective import Objective, State
 from pstokes.control.reynolds import reynolds_numbers
+
+if TYPE_CHECKING:
+    from pstokes.control.shear import Shear, Strain
 
 SAME_FLOW = 1e-3  # a smaller difference of flows is left, since differentiating it twice would spoil a restart
 
@@ -29,6 +37,7 @@ class Point:
     nodal: tuple[np.ndarray, np.ndarray]
     defect: np.ndarray
     gradient: np.ndarray
+    strains: Sequence[Strain] = ()
 
     @property
     def residual(self) -> float:
@@ -36,12 +45,27 @@ class Point:
         return float(np.max([self.state.diagnostics[name] for name in ("flow_residual", "gradient_norm")]))
 
 
+def convected_density(model: Model) -> float:
+    """The factor of c(u, u)."""
+    return model.problem.density * model.problem.convective
+
+
+def shear_of(model: Model, share: float = 1.0) -> Shear | None:
+    """The term of a viscosity that depends on the shear rate, if there is one. Collective."""
+    if not model.physics.shearing:
+        return None
+    from pstokes.control.shear import Shear
+
+    return Shear(model, share)
+
+
 class Conditions:
-    """For one objective and one β, with a `share` of the convection. Every method is collective."""
+    """For one objective and one β, with a `share` of the nonlinear terms. Every method is collective."""
 
     def __init__(self, objective: Objective, beta: float, share: float = 1.0) -> None:
         self.objective, self.model, self.beta = objective, objective.model, beta
-        self.density, self.hessian = share * self.model.problem.density, objective.hessian(beta)
+        self.density, self.hessian = share * convected_density(self.model), objective.hessian(beta)
+        self.shear = shear_of(self.model, share)
         self.controls, self.equations = self.hessian.controls, self.model.equations()
         self.space, self.convection = self.controls.space, self.model.convection()
 
@@ -56,16 +80,23 @@ class Conditions:
         load, diagnostics = objective.load(force, beta)
         flow = objective.flow_of(space.mass(stokes_force), others)
         nodal = space.synthesise(flow.velocity), space.synthesise(force)
-        convective, transposed = self.convection.both(*nodal)
-        defect = space.inverse_mass(load - self.density * convective) - stokes_force
+        nonlinear, transposed = (self.density * x for x in self.convection.both(*nodal))
+        strains = self.shear.strains(nodal[0]) if self.shear else []
+        if self.shear:
+            nonlinear += self.shear.load(strains)
+            transposed += self.shear.derivative(strains, nodal[1])
+        defect = space.inverse_mass(load - nonlinear) - stokes_force
         load, source = objective.misfit_gradient(flow)
-        adjoint = self.equations.adjoint(load + beta * self.density * transposed, source)
+        adjoint = self.equations.adjoint(load + beta * transposed, source)
         gradient = beta * control + self.hessian.as_control(adjoint)
-        diagnostics = objective.diagnostics(diagnostics, others, flow, beta) | reynolds_numbers(objective, nodal[0])
+        diagnostics = objective.diagnostics(diagnostics, others, flow, beta)
+        diagnostics |= reynolds_numbers(objective, nodal[0]) if self.model.problem.convective else {}
         scale = self.force_scale(stokes_force, flow.velocity)
-        diagnostics["flow_residual"] = space.norm(defect) / scale
+        diagnostics["flow_residual"] = (
+            self._flow_error(defect, others, flow) if self.shear else space.norm(defect) / scale
+        )
         diagnostics["gradient_norm"] = controls.norm(gradient) / self._gradient_scale(control, flow, scale)
-        return Point(stokes_force, State(control, *flow, *adjoint[:2], diagnostics), nodal, defect, gradient)
+        return Point(stokes_force, State(control, *flow, *adjoint[:2], diagnostics), nodal, defect, gradient, strains)
 
     def near(self, control: np.ndarray, velocity: np.ndarray | None = None) -> Point:
         """The point of a control and its flow, which may be another grid's or other data's. Or of its Stokes flow."""
@@ -73,7 +104,13 @@ class Conditions:
         load = self.objective.load(force, self.beta)[0]
         if velocity is not None:
             load = load - self.density * self.convection.load(space.synthesise(velocity))
-        if velocity is not None and not self.model.problem.time:
+        if velocity is not None and self.shear:
+            load -= self.shear.load(self.shear.strains(space.synthesise(velocity)))
+            missing = velocity - self.objective.flow_of(load, others).velocity
+            load += self.shear.apply(self.shear.bases, space.synthesise(missing))
+            if schedule := self.model.problem.schedule:
+                load += space.mass(self.model.problem.density * schedule.rate(space.by_stage(missing)).ravel())
+        elif velocity is not None and not self.model.problem.time:
             # The Stokes solve magnifies a misfit of the forces by the Reynolds number. Newton's method wants the flow.
             missing = velocity - self.objective.flow_of(load, others).velocity
             if space.norm(missing) > SAME_FLOW * space.norm(velocity):
@@ -90,6 +127,13 @@ class Conditions:
         """A flow's, in the norm of the misfit's Hessian."""
         parts = zip(flow, self.hessian.of_terms(flow), strict=True)
         return math.sqrt(max(sum(self.space.dot(field, dual) for field, dual in parts if dual is not None), 0))
+
+    def _flow_error(self, defect: np.ndarray, others: np.ndarray, flow: Flow) -> float:
+        """The defect's own flow, relative to this one. A stress is too rough to be measured as a force."""
+        model, side = self.model, min(self.model.box.sides)
+        wave, error = side / 7 / model.physics.friction(side), self.equations.state(self.space.mass(defect), 0 * others)
+        sizes = [self.space.norm(u) + wave * model.spaces()[1].norm(p) for u, p in (error, flow)]
+        return sizes[0] / (sizes[1] or sizes[0] or 1)
 
     def _gradient_scale(self, control: np.ndarray, flow: Flow, force: float) -> float:
         """The Stokes problem's, and a floor for a target that needs no control there, or for no target at all."""

@@ -104,7 +104,7 @@ class Model(Owner):
         """The same for coefficients on the finest grid that do not change in time."""
         from pstokes.control.medium import Medium
 
-        return self.with_medium(Medium(self.box, lambda _: coefficients, even_drag=self.physics.even_drag))
+        return self.with_medium(Medium(self.levels[0], lambda *_: coefficients, even_drag=self.physics.even_drag))
 
     def at(self, stage: int, time: float) -> Model:
         """A steady model's view with the coefficients of one stage."""
@@ -115,6 +115,10 @@ class Model(Owner):
         model = copy.copy(self)
         model.moment = Moment(stage, time)
         return model
+
+    def stages(self) -> list[Model]:
+        """The steady view of each stage."""
+        return [self]
 
     @property
     def staged(self) -> bool:

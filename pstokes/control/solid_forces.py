@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pstokes.control.conditions import shear_of
 from pstokes.control.objective import Objective, State
 from pstokes.control.solid_drive import Drive
 from pstokes.solids.solid import Solid
@@ -28,7 +29,10 @@ def solid_forces(objective: Objective, state: State, beta: float, inertia: np.nd
     if controlled:
         controlled.add_to(drive.lift, wall + given.wall_offset)
     others = given.given_load(model) - inertia
-    multipliers = drive.respond(objective.load(force, beta)[0] + others, TOLERANCE).multipliers
+    load = objective.load(force, beta)[0] + others
+    if shear := shear_of(model):
+        load -= shear.load(shear.strains(space.synthesise(state.velocity)))
+    multipliers = drive.respond(load, TOLERANCE).multipliers
     dragged = model.steady_equations().drag_force(state.velocity)
     within = solid.integrals(space.synthesise(dragged - space.inverse_mass(others)))
     forces = solid.net_forces(multipliers) - within

@@ -80,9 +80,7 @@ def assembled(model: Model) -> FlowMatrices | None:
     """Those of a model's finest grid, on rank 0. They are made once. Collective."""
     steady = model.instant
     pressures = steady.once(Pressures, 0, lambda: Pressures(steady, 0))
-    stages = [steady]
-    if model.staged and model.problem.schedule:
-        stages = [steady.at(*moment) for moment in enumerate(model.problem.schedule.times)]
+    stages = model.stages() if model.staged else [steady]
 
     def create() -> FlowMatrices | None:
         resistances = [stage.steady_equations().resistance_matrix() for stage in stages]

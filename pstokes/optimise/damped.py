@@ -43,6 +43,7 @@ class Damped(Formulation[Point]):
         self.system = Conditions(self.objective, self.beta, self.task.convection)
         self.solver, self.space = self.keep(StepSolver(method)), self.system.space
         self.jacobian: Jacobian | None = None
+        self.linear = self.keep(self.system.shear.follower()) if self.system.shear else None
 
     def start(self, guess: Guess, near: bool) -> Point:
         point = self.system.near(guess.control, guess.velocity)
@@ -59,6 +60,8 @@ class Damped(Formulation[Point]):
         if max(self.lengths[-5:]) <= STUCK:
             return None
         solver, space, before = self.solver, self.space, self.solver.iterations
+        if self.linear:
+            self.linear.move(point.strains)
         jacobian = self._prepare(
             point, self.curved, self.damping, self.size <= STILL and self.damping <= FALL * self.stiffness
         )
@@ -72,7 +75,7 @@ class Damped(Formulation[Point]):
             )
             jacobian = self._prepare(point, self.curved, self.damping, False)
         residual, weights = (
-            np.concatenate([point.defect, point.gradient / self.beta]),
+            jacobian.right_side(point.defect, point.gradient / self.beta),
             partial(jacobian.weights, own=True),
         )
         least = 0.05 * goal / point.residual
@@ -104,9 +107,11 @@ class Damped(Formulation[Point]):
 
     def sensitivity(self, point: Point, change: np.ndarray, tolerance: float, load: np.ndarray | None) -> Change:
         known, space = self.jacobian, self.space
+        if self.linear and not (known and known.point is point):
+            self.linear.move(point.strains, exact=True)
         jacobian = known if known and known.point is point else self._prepare(point, True, 0, reuse=True)
         force = np.zeros(space.size) if load is None else space.inverse_mass(load)
-        right = np.concatenate([-force, self.objective.sample_gradient(change, self.beta) / self.beta])
+        right = jacobian.right_side(-force, self.objective.sample_gradient(change, self.beta) / self.beta)
         weights = partial(jacobian.weights, own=False)
         found, converged = self.solver.attempt(jacobian.multiply, right, weights, lambda _: tolerance, lambda _: False)
         if not converged:
@@ -118,8 +123,9 @@ class Damped(Formulation[Point]):
             self.solver.inverse.view(viewer)
 
     def _prepare(self, point: Point, curved: bool, damping: float, reuse: bool) -> Jacobian:
-        self.jacobian = Jacobian(self.system, point, curved, damping)
-        self.solver.prepare(partial(Inverse, self.jacobian), reuse)
+        viscous = (self.linear.strains, self.linear.model) if self.linear else ((), None)
+        self.jacobian = Jacobian(self.system, point, curved, damping, *viscous)
+        self.solver.prepare(partial(Inverse, self.jacobian), reuse and not self.linear)
         return self.jacobian
 
     def _convex(self) -> bool:

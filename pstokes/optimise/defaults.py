@@ -19,6 +19,7 @@ from pstokes.optimise.loop import Method, Optimiser
 from pstokes.optimise.memory import Memory
 from pstokes.optimise.outcome import RTOL, Watcher
 from pstokes.optimise.progress import Task
+from pstokes.problem.fields import nonlinear
 from pstokes.runtime import petsc_options
 
 MOST_ITERATIONS, MOST_WITH_CONVECTION = 10000, 2000  # the defaults of -ksp_max_it
@@ -30,7 +31,8 @@ EASY = 500  # the condition number up to which plain CG costs less than a factor
 class Traits:
     """What the defaults ask of a problem."""
 
-    convective: bool
+    convective: bool  # or nonlinear in any other way
+    shearing: bool  # the viscosity depends on the shear rate
     forward: bool  # nothing is controlled
     constrained: bool
     linear: bool  # a region is the only constraint, if there is any
@@ -51,6 +53,7 @@ Rule = tuple[str, Callable[[Traits], bool], tuple[str, ...]]
 OPTIMISERS: list[Rule] = [
     ("a flow with nothing to control", lambda t: t.convective and t.forward and t.stepped, ("stepping", "newton")),
     ("a flow with nothing to control", lambda t: t.convective and t.forward, ("newton",)),
+    ("a viscosity of the shear rate", lambda t: t.convective and t.shearing, ("newton",)),
     ("a force that is cheap off the samples", lambda t: t.weighted, ("ksp", "newton")),
     ("constraints on the force", lambda t: t.constrained and (t.convective or t.planar or not t.linear), ("newton",)),
     ("a control region", lambda t: t.constrained, ("ksp", "newton")),
@@ -78,6 +81,7 @@ def traits_of(task: Task) -> Traits:
     conditioned = problem.largest_response(model.box) <= EASY * task.beta and not (model.walls() or convective)
     return Traits(
         convective=convective,
+        shearing=model.physics.shearing,
         forward=problem.forward,
         constrained=objective.constraints is not None,
         linear=objective.constraints is None or objective.constraints.linear,
@@ -101,7 +105,7 @@ def create_optimiser(
     preconditioners: Sequence[Configuration] = (),
 ) -> Optimiser:
     """For one objective and one β. `preconditioners` take the place of the defaults'. Collective."""
-    options, convective = PETSc.Options(objective.model.prefix), objective.model.problem.convective
+    options, convective = PETSc.Options(objective.model.prefix), nonlinear(objective.model.problem)
     max_it = options.getInt("ksp_max_it", MOST_WITH_CONVECTION if convective else MOST_ITERATIONS)
     rtol, atol = options.getReal("ksp_rtol", RTOL), options.getReal("ksp_atol", 0)
     return optimiser_for(
@@ -195,6 +199,8 @@ def _methods(name: str, task: Task, preconditioners: Sequence[Configuration], la
 
 
 def _check_optimiser(name: str, traits: Traits) -> None:
+    if traits.shearing and name != "newton":
+        raise InputError(f"-optimiser {name} cannot go with a -viscosity of shear_rate: use newton")
     needs = {
         "ksp": "a problem with no convection, bounds or sparsity" * (traits.convective or not traits.linear),
         "descent": "convection, and a force with no constraints" * (traits.constrained or not traits.convective),
@@ -210,6 +216,8 @@ def _check_options(task: Task, names: Sequence[str]) -> None:
             what = (
                 "-density"
                 if model.problem.convective
+                else "a -viscosity of shear_rate"
+                if model.physics.shearing
                 else "limits on the force"
                 if task.objective.constraints
                 else "-optimiser newton"
@@ -217,5 +225,5 @@ def _check_options(task: Task, names: Sequence[str]) -> None:
             raise InputError(f"-{option} cannot go with {what}, whose Newton steps have their own iterations")
     if (kind := PETSc.Options(model.prefix).getString("pc_type", "python")) not in ("python", "none", "ksp"):
         raise InputError(f"-pc_type {kind}: the Hessian has no stored entries, so use none, ksp or the default")
-    if model.problem.cycle == "newton" and task.objective.constraints and not model.problem.convective:
+    if model.problem.cycle == "newton" and task.objective.constraints and not nonlinear(model.problem):
         raise InputError("-cycle newton cannot go with limits on the force: use krylov, v or auto")

@@ -1,6 +1,7 @@
 """Newton's steps on the Navier–Stokes equations alone, steady or for one time step.
 
-With S the Stokes solve and u₀ the Stokes flow of all that is given, the equation is u − u₀ + ρS c(u, u) = 0.
+With S the Stokes solve and u₀ the Stokes flow of all that is given, the equation is u − u₀ + ρS c(u, u) = 0. A
+viscosity of the shear rate adds n(u) to ρc(u, u), and a step then solves with Sₖ, as `multilevel.inertial` explains.
 """
 
 from __future__ import annotations
@@ -14,12 +15,14 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from pstokes.control.conditions import convected_density, shear_of
 from pstokes.control.model import Model
 from pstokes.control.objective import State
 from pstokes.multilevel.configuration import Configuration
 from pstokes.multilevel.oseen import Oseen
 from pstokes.optimise.formulation import Formulation, Step, Stop, newton_iterates
 from pstokes.optimise.gmres import MOST_INNER, Map, StepSolver, gmres
+from pstokes.optimise.line_search import dual_length
 from pstokes.optimise.loop import Method
 from pstokes.optimise.outcome import Change, Guess
 from pstokes.optimise.progress import Task
@@ -40,16 +43,21 @@ class Point(NamedTuple):
     residual: float
 
 
-class NavierStokes:
+class NavierStokes(Owner):
     """For a steady model. GMRES has no preconditioner but S, which suffices in a time step. All is collective."""
 
-    def __init__(self, model: Model, density: float, stokes_flow: np.ndarray) -> None:
-        self.model, self.density, self.stokes_flow = model, density, stokes_flow
+    def __init__(self, model: Model, density: float, stokes_flow: np.ndarray, share: float = 1.0) -> None:
+        """`share` is that of the nonlinear terms."""
+        self.model, self.density, self.stokes_flow = model, share * density, stokes_flow
+        self.shear, self.linear = shear_of(model, share), model
+        self.follower = self.keep(self.shear.follower()) if self.shear else None
         self.space, self.convection, self.stokes = model.spaces()[0], model.convection(), model.stokes()
 
     def evaluate(self, velocity: np.ndarray) -> Point:
         nodal = self.space.synthesise(velocity)
-        defect = velocity - self.stokes_flow + self.stokes.solve(self.density * self.convection.load(nodal))[0]
+        load = self.density * self.convection.load(nodal) if self.density else 0
+        load = load + self.shear.load(self.shear.strains(nodal)) if self.shear else load
+        defect = velocity - self.stokes_flow + self.stokes.solve(np.asarray(load))[0]
         size = self.space.norm(defect)
         return Point(velocity, nodal, defect, size / (self.space.norm(velocity) or size or 1))
 
@@ -58,10 +66,24 @@ class NavierStokes:
         product = partial(self.convection.transposed if transposed else self.convection.derivative, nodal)
         return lambda x: self.density * product(self.space.synthesise(x))
 
+    def viscous(self, change: np.ndarray) -> np.ndarray | float:
+        """Kδu at the last point that was linearised, as a load."""
+        follower = self.follower
+        return follower.shear.derivative(follower.strains, self.space.synthesise(change)) if follower else 0.0
+
+    def linearise(self, point: Point, right: np.ndarray, exact: bool = True) -> np.ndarray:
+        """Take K into the Stokes solve, if there is one. Returns the right side that `linear_solve` then needs."""
+        if not self.follower:
+            return right
+        self.linear = self.follower.move(self.follower.shear.strains(point.nodal), exact)
+        return right - self.linear.stokes().solve(np.asarray(self.viscous(right)))[0]
+
     def linear_solve(
         self, point: Point, right: np.ndarray, share: float, stop: Stop, transposed: bool = False
     ) -> tuple[np.ndarray, int]:
         """x + ρSN(u)x = right, to a share of its residual; and the iterations."""
+        if not self.density:
+            return right, 0
         multiply, goal = self.jacobian(point, share, transposed), share * math.sqrt(self.space.dot(right, right))
         return gmres(
             self.model.comm, self.model.prefix, multiply, right, goal, lambda n: n >= 2 * MOST_INNER or stop(n)
@@ -70,14 +92,20 @@ class NavierStokes:
     def jacobian(self, point: Point, share: float, transposed: bool = False) -> Map:
         """Its Stokes solves are exact enough for a linear solve to that share."""
         derivative = self.derivative(point.nodal, transposed)
-        return lambda x: x + self.stokes.solve(derivative(x), None, 1e-2 * share)[0]
+        return lambda x: x + self.linear.stokes().solve(derivative(x), None, 1e-2 * share)[0]
 
     def step(self, point: Point, goal: float, stop: Stop) -> Step | None:
         share = min(max(min(point.residual, FORCING), 0.1 * goal / point.residual), 0.5)
-        change, inner = self.linear_solve(point, point.defect, share, stop)
+        change, inner = self.linear_solve(point, self.linearise(point, point.defect, exact=False), share, stop)
+        if self.follower:
+            change = change * dual_length(self.follower.energy_slope(point.nodal, change))
+            if not self.density:
+                return Step(lambda _: self.evaluate(point.velocity - change), inner)
         size = self.space.norm(point.defect)
         trials = (self.evaluate(point.velocity - 0.5**halving * change) for halving in range(HALVINGS))
         better = next((x for x in trials if self.space.norm(x.defect) < size or point.residual < 1e-9), None)
+        if self.follower and not better:  # a step that is partly Picard's need not lower this norm
+            better = self.evaluate(point.velocity - change / 2)
         return Step(lambda _: better, inner) if better else None
 
     def solve(self, start: np.ndarray, goal: float) -> tuple[Point, bool]:
@@ -92,15 +120,17 @@ class NavierStokes:
 class Preconditioned(NavierStokes):
     """With the factors of a coarse grid's linearised equations, once the Stokes solve alone has proved slow."""
 
-    def __init__(self, model: Model, density: float, stokes_flow: np.ndarray, solver: StepSolver) -> None:
-        super().__init__(model, density, stokes_flow)
+    def __init__(self, model: Model, density: float, stokes_flow: np.ndarray, share: float, solver: StepSolver) -> None:
+        super().__init__(model, density, stokes_flow, share)
         self.solver = solver
 
     def linear_solve(
         self, point: Point, right: np.ndarray, share: float, stop: Stop, transposed: bool = False
     ) -> tuple[np.ndarray, int]:
+        if not self.density:
+            return right, 0
         before = self.solver.iterations
-        self.solver.prepare(partial(_Inverse, self, point, transposed), reuse=not transposed)
+        self.solver.prepare(partial(_Inverse, self, point, transposed), reuse=not (transposed or self.shear))
         found = self.solver.solve(self.jacobian(point, share, transposed), right, lambda _: 1.0, lambda _: share, stop)
         return found, self.solver.iterations - before
 
@@ -109,7 +139,7 @@ class _Inverse(Owner):
     """(I + ρSN)⁻¹ = I − ρ(S⁻¹ + ρN)⁻¹N, with a coarse grid's solve."""
 
     def __init__(self, flow: NavierStokes, point: Point, transposed: bool, configuration: Configuration) -> None:
-        self.oseen = self.keep(Oseen(flow.model, flow.density, point.velocity, configuration.levels - 1))
+        self.oseen = self.keep(Oseen(flow.linear, flow.density, point.velocity, configuration.levels - 1))
         self.derivative, self.transposed = flow.derivative(point.nodal, transposed), transposed
 
     def apply(self, vector: np.ndarray) -> np.ndarray:
@@ -126,8 +156,8 @@ class SteadyFlow(Formulation[Point]):
         super().__init__(method)
         given, self.solver = self.objective.given.uncontrolled, self.keep(StepSolver(method))
         stokes_flow = given.velocity if given else np.zeros(self.controls.size)
-        self.flow = Preconditioned(
-            self.model, self.model.problem.density * self.task.convection, stokes_flow, self.solver
+        self.flow = self.keep(
+            Preconditioned(self.model, convected_density(self.model), stokes_flow, self.task.convection, self.solver)
         )
 
     def start(self, guess: Guess, near: bool) -> Point:
@@ -140,14 +170,16 @@ class SteadyFlow(Formulation[Point]):
         guess = Guess(np.zeros(self.controls.size), self.beta, point.velocity)
         if not (met and self.objective.terms) or self.task.accuracy:
             return self.task.evaluate(guess) if met else lambda: guess
-        plain = self.task.evaluate(guess).adjoint_velocity
+        plain = self.flow.linearise(point, self.task.evaluate(guess).adjoint_velocity)
         adjoint = self.flow.linear_solve(point, plain, TIGHTER * self.task.rtol, lambda _: False, transposed=True)[0]
         return self.task.evaluate(guess._replace(control=adjoint / -self.beta))
 
     def sensitivity(self, point: Point, change: np.ndarray, tolerance: float, load: np.ndarray | None) -> Change:
         """Samples move nothing, but a load does."""
         load = np.zeros(self.controls.size) if load is None else load
-        moved = self.flow.linear_solve(point, self.flow.stokes.solve(load)[0], tolerance, lambda _: False)[0]
+        plain = self.flow.linearise(point, self.flow.stokes.solve(load)[0])
+        moved = self.flow.linear_solve(point, plain, tolerance, lambda _: False)[0]
+        load = load - self.flow.viscous(moved)
         return Change(0 * moved, *self.flow.stokes.solve(load - self.flow.derivative(point.nodal)(moved)))
 
     def view(self, viewer: PETSc.Viewer) -> None:
@@ -179,7 +211,9 @@ def sweep_adjoint(task: Task, guess: Guess) -> Guess:
     w, u = space.by_stage(adjoint), space.by_stage(guess.velocity)
     for n, flow in _time_steps(task, w, backwards=True):
         point = Point(u[n], flow.space.synthesise(u[n]), u[n], 0)
-        w[n] = flow.linear_solve(point, flow.stokes_flow, 1e-3 * task.rtol, lambda _: False, transposed=True)[0]
+        w[n] = flow.linear_solve(
+            point, flow.linearise(point, flow.stokes_flow), 1e-3 * task.rtol, lambda _: False, transposed=True
+        )[0]
     return guess._replace(control=adjoint / -task.beta)
 
 
@@ -193,5 +227,6 @@ def _time_steps(task: Task, stages: np.ndarray, backwards: bool) -> Iterator[tup
         task.watcher.stepped(count, schedule)
         step, plain = steps[n > 0].at(n, schedule.times[n]), stages[n].copy()
         past = step.stokes().solve(density * step.spaces()[0].mass(history.past))[0] if count else 0
-        yield n, NavierStokes(step, density * task.convection, plain + past)
+        with NavierStokes(step, convected_density(model), plain + past, task.convection) as flow:
+            yield n, flow
         history.record(n, stages[n] - plain)

@@ -80,6 +80,8 @@ class Newton(Method):
         if not self.convective:
             return "; try a larger -beta, or fewer -levels"
         weaker = "" if self.model.problem.forceless else ", a smaller -beta"
+        if not self.model.problem.convective:
+            return "; the stress, which is -viscosity times shear_rate, must rise with that rate. Try a smoother law"
         return f"; try more -cells{weaker}, or -restart from the result of a lower -density"
 
 

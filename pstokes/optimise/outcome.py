@@ -9,6 +9,7 @@ import numpy as np
 
 from pstokes.control.objective import State
 from pstokes.problem import Problem
+from pstokes.problem.fields import nonlinear
 from pstokes.problem.schedule import Schedule
 
 RTOL = 1e-10
@@ -56,7 +57,7 @@ class Outcome:
 
     def guess(self, problem: Problem) -> Guess:
         """For the next solve, with no more fields than that needs."""
-        return Guess(self.state.control, self.beta, self.state.velocity if problem.convective else None)
+        return Guess(self.state.control, self.beta, self.state.velocity if nonlinear(problem) else None)
 
 
 class Watcher:

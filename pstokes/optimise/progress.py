@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from pstokes.control.objective import Objective, State
 from pstokes.optimise.memory import Memory
 from pstokes.optimise.outcome import Guess, Outcome, Watcher
+from pstokes.problem.fields import nonlinear
 from pstokes.runtime.timing import phase
 
 
@@ -36,7 +37,8 @@ class Task:
 
     @property
     def convective(self) -> bool:
-        return self.objective.model.problem.convective and self.convection > 0
+        """Whether its flow is nonlinear, by convection or by a viscosity of the shear rate."""
+        return nonlinear(self.objective.model.problem) and self.convection > 0
 
     def tolerance(self, scale: float) -> float:
         """Both tolerances as a relative one, for residuals of this scale."""
@@ -121,7 +123,7 @@ class Progress:
 
     def outcome(self, state: State, failure: str | None) -> Outcome:
         objective, beta, diagnostics = self.task.objective, self.task.beta, state.diagnostics
-        if objective.constraints or objective.model.problem.convective:
+        if objective.constraints or nonlinear(objective.model.problem):
             state = dataclasses.replace(state, diagnostics=diagnostics | {"inner_iterations": self.inner})
         if objective.constraints and failure:  # the iteration's own adjoint, from which a restart goes on
             state.adjoint_velocity = -beta * state.control[: len(state.velocity)]

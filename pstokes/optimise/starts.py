@@ -18,6 +18,7 @@ from pstokes.multilevel.hierarchy import NEEDLESS
 from pstokes.optimise.loop import Method, Optimiser
 from pstokes.optimise.outcome import Guess, Outcome, Quiet
 from pstokes.optimise.progress import Progress, Task
+from pstokes.problem.fields import nonlinear
 
 Create = Callable[[Task], Optimiser]
 INEXACT, CLOSE = 0.1, 1e-4  # a start's relative error: for Newton's steps on a finer grid, and for chord steps
@@ -32,7 +33,7 @@ def resumed(task: Task, guess: Guess | None) -> Guess:
     if guess is None:
         return Guess(np.zeros(controls.size), task.beta)
     control = np.array(guess.control)
-    if task.beta > 30 * guess.beta if problem.convective else problem.sparsity:
+    if task.beta > 30 * guess.beta if nonlinear(problem) else problem.sparsity:
         controls.split(control)[0][:] *= guess.beta / task.beta
     return Guess(control, task.beta, guess.velocity)
 

@@ -12,7 +12,7 @@ import numpy as np
 from pstokes.problem.box import Box
 from pstokes.problem.definition import Problem
 from pstokes.problem.formulas import Compiled, compile_field
-from pstokes.problem.physics import is_formula
+from pstokes.problem.physics import Varying, is_formula
 
 # Takes coordinates x, y[, z] that broadcast against each other, and gives an array for each component.
 Field = Callable[[Sequence[np.ndarray]], Sequence[np.ndarray]]
@@ -72,3 +72,8 @@ def with_typical_values(problem: Problem, box: Box) -> Problem:
     from pstokes.problem.fluid import settled
 
     return settled(problem, box)
+
+
+def nonlinear(problem: Problem) -> bool:
+    """Whether the flow's equations are. The problem must have its typical values."""
+    return problem.convective or (isinstance(problem.viscosity, Varying) and problem.viscosity.law is not None)

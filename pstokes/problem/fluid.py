@@ -56,8 +56,6 @@ def settled(problem: Problem, box: Box) -> Problem:
             continue
         sample: Callable[[Points, float], np.ndarray]
         if law := _shear_law(name, formula, box.dim, timeless):
-            if box.dim:
-                raise InputError("-viscosity cannot use shear_rate")
             law = dataclasses.replace(law, typical=_typical_rate(problem, box, law, points, times[-1]))
             sample, timed, where = law.at_typical, "t" in law.expression.names, f", {RATE} = {law.typical:g}"
         else:

@@ -77,6 +77,11 @@ class Physics:
         return any(isinstance(x, Varying) or is_formula(x) for x in (self.viscosity, self.drag))
 
     @property
+    def shearing(self) -> bool:
+        """Whether the viscosity depends on the shear rate."""
+        return isinstance(self.viscosity, Varying) and self.viscosity.law is not None
+
+    @property
     def even_drag(self) -> float:
         """The part of the drag that no formula gives."""
         return self.drag.added if isinstance(self.drag, Varying) else self.drag

@@ -72,6 +72,9 @@ class UnsteadyModel(Model):
         """The steady model of a stage, with `step_drag`."""
         return self._step.at(n, self.schedule.times[n]) if self.staged else self._step
 
+    def stages(self) -> list[Model]:
+        return [self.instant.at(*moment) for moment in enumerate(self.schedule.times)]
+
     def with_medium(self, medium: Medium) -> Model:
         model = cast(UnsteadyModel, super().with_medium(medium))
         model._steady = model.keep(self._steady.with_medium(medium))
@@ -97,7 +100,7 @@ class UnsteadyModel(Model):
             return mean
         from pstokes.unsteady.perturbed import PerturbedEquations
 
-        return PerturbedEquations(mean, steady, [steady.at(*moment) for moment in enumerate(times)])
+        return PerturbedEquations(mean, steady, self.coarser(level).stages())
 
     def _pose(self, problem: Problem, levels: Sequence[Level]) -> Model:
         self._instant = self._steady.with_problem(problem.steady(0), [cast(StagedLevel, x).steady for x in levels])

@@ -16,6 +16,7 @@ from pstokes.multilevel.distance import GOOD_DISTANCE, distance
 from pstokes.multilevel.factoring import can_factor, usual_depth
 from pstokes.multilevel.factors import Factors
 from pstokes.multilevel.optimality import Linearisation, Optimality, assembled
+from pstokes.problem.fields import nonlinear
 from pstokes.runtime.parallel import together
 
 # Minimum cells of the coarsest grid under constraints, where each Newton step factors it again.
@@ -37,7 +38,7 @@ class Solver(CoarseSolver):
             terms, flow = total([term.matrices() for term in hessian.terms]), assembled(model)
             mass = controls.force_mass and controls.force_mass.gathered(controls.space.steps)
         once = (
-            not (controls.force_mass or model.problem.convective or model.problem.time) and model.problem.data is None
+            not (controls.force_mass or nonlinear(model.problem) or model.problem.time) and model.problem.data is None
         )
         quick = once and model.box.dim == 2 and math.prod(model.box.cells) <= QUICKLY_ORDERED
         blocks = None
@@ -54,9 +55,9 @@ class Solver(CoarseSolver):
     @staticmethod
     def levels(objective: Objective, beta: float) -> list[int]:
         model, problem = objective.model, objective.model.problem
-        fields = 1 if problem.forward and problem.convective and not problem.time else 2
+        fields = 1 if problem.forward and nonlinear(problem) and not problem.time else 2
         depth, controlled = usual_depth(model, fields), model.physics.controlled
-        if problem.limited and not (problem.time or problem.convective or controlled) and problem.data is None:
+        if problem.limited and not (problem.time or nonlinear(problem) or controlled) and problem.data is None:
             cells = [math.prod(grid.box.cells) for grid in model.grids]
             large = [n for n in range(1, len(cells)) if cells[n] >= SMALLEST_REFACTORED[model.box.dim]]
             good = [n for n in large if distance(problem, model.grids[n - 1].box, beta) <= GOOD_DISTANCE]
