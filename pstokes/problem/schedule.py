@@ -26,6 +26,7 @@ SCHEMES = {
     "midpoint": Scheme(0.5, (2, -2, 0), (2, -2, 0), carry=1),
     "euler": Scheme(1, (1, -1, 0), (1, -1, 0)),
     "bdf2": Scheme(1, (1, -1, 0), (1.5, -2, 0.5)),
+    "imex": Scheme(1, (1, -1, 0), (1.5, -2, 0.5)),
     "periodic": Scheme(0, (0, 0, 0), (0, 0, 0)),
 }
 
@@ -46,6 +47,15 @@ class Schedule:
     @property
     def periodic(self) -> bool:
         return self.scheme == "periodic"
+
+    @property
+    def explicit(self) -> bool:
+        """Whether the convection is extrapolated from earlier stages."""
+        return self.scheme == "imex"
+
+    def extrapolation(self, step: int) -> tuple[float, float]:
+        """The weights of the convective loads of the stage before this one, and of the one before that."""
+        return (2.0, -1.0) if step > 0 else (1.0, 0.0)
 
     @property
     def carry(self) -> float:
