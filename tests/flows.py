@@ -90,6 +90,24 @@ def womersley(time, viscosity=0.05):
     return flow
 
 
+def cylinder(points, place=(0.45, 0.55), radius=0.15, circulation=1.0):
+    """A potential flow of unit speed past a cylinder, at density 1. The cylinder's force on it is (0, circulation)."""
+    z = points @ [1, 1j] - complex(*place)
+    velocity = 1 - (radius / z) ** 2 + circulation / (2j * np.pi * z)
+    return np.column_stack([velocity.real, -velocity.imag]), -(abs(velocity) ** 2) / 2, 0 * points
+
+
+def corner(points):
+    """Stokes flow along the 270° around a block that fills x < 0.5 < y, after Moffatt. Its pressure is singular."""
+    z = (points @ [1, 1j] - (0.5 + 0.5j)) * np.exp(0.25j * np.pi)
+    power, half = 0.5444837, 0.75 * np.pi
+    ratio = -np.cos((power + 1) * half) / np.cos((power - 1) * half)
+    # The stream function is Re(z^(λ+1) + ratio·conj(z)·z^λ).
+    velocity = 1j * ((power + 1) * z**power + ratio * (power * z.conj() * z ** (power - 1) + z.conj() ** power))
+    velocity = velocity.conj() * np.exp(-0.25j * np.pi)
+    return np.column_stack([velocity.real, velocity.imag]), 4 * ratio * power * (1j * z ** (power - 1)).real, 0 * points
+
+
 def lattice(count=33, dim=2):
     return np.indices((count,) * dim).reshape(dim, -1).T / (count - 1)
 

@@ -14,6 +14,7 @@ from pstokes.api.reporter import Reporter
 from pstokes.api.series import Series
 from pstokes.api.split_fit import SplitFit
 from pstokes.control.objective import Objective
+from pstokes.measured.force_cost import wall_in_view
 from pstokes.measured.inertia import newton_options, viscous
 from pstokes.measured.noise import Evidence
 from pstokes.measured.search import (
@@ -83,18 +84,21 @@ class Chooser:
             self.reporter.warn(
                 "-ksp_type and -pc_type need a force of one cost, so a body's force is smeared: drop them"
             )
+        # With no voids, the search is quicker without a cheap margin, and ends on about the same β.
+        walled = wall_in_view(evidence) and viscous(case.objective, fit.coverage)
+        fit.cheap_margin = not case.model.physics.controlled or (walled and bool(fit.coverage.voids.raster.any()))
         objective = fit.objective()
         trials = self._trials(fit, objective, evidence, INEXACT_OPTIONS)
         first = exponent_of_length(objective, fit.coverage.spacing) if objective.constraints else FIRST
         threshold = find_threshold(trials, self.problem.noise, first)
-        if objective.constraints and not threshold.given:  # with voids, the walls alone are no candidate
+        if objective.constraints and not threshold.given:  # each trial is dear, and the walls alone cannot do
             fit.beta, fit.force_needed = best_for_velocity(trials, threshold), True
         else:
             fit.beta, fit.force_needed = largest_within(trials, threshold, threshold.exponent, for_velocity=True)
         fit.driven = fit.force_needed and fit.is_driven(objective)
         if fit.driven:
             fit.beta = largest_within(trials, threshold, threshold.exponent).beta
-        fit.cheap_margin = fit.force_needed and not fit.driven and viscous(case.objective, fit.coverage)
+        fit.cheap_margin |= walled and fit.force_needed and not (fit.driven or self.problem.framed)
         fit.noise = None if self.problem.framed else threshold.noise
         return self._in_series(fit), threshold
 

@@ -140,3 +140,26 @@ def test_frames_that_are_far_apart_or_taken_as_steady():
         solve(Problem(**SERIES | {"cells": 6, "beta": 1e-3, "data_inertia": "split"}))
     words = ["-data", "frames.csv", "-density", 1, "-cells", 6, "-beta", 1e-5, "-data_inertia", "split"]
     assert "give -data_frames series" in run(*words).stdout
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_frame_speaks_only_where_it_has_samples():
+    times, flows = 0.03 * np.arange(5), [taylor(time, 1e-4) for time in 0.03 * np.arange(5)]
+    for number, flow in enumerate(flows):
+        np.save(f"{number}.npy", sampled(flow, POINTS[POINTS[:, 0] < (0.75 if number == 2 else 2)], number, 0.003))
+    results = solve(Problem(**SERIES | {"data": "?.npy", "data_dt": times[1], "viscosity": 1e-4, "cells": 24}))
+    assert pressure_error(results[1::2], flows[1::2]) < 0.05
+
+
+@pytest.mark.parametrize(("times", "odd", "frame"), [([0, 1, 2, 3, 4, 25], None, 6), ([0, 1, 2, 3, 4, 5], 5, 6)])
+def test_a_lone_or_unrelated_frame_is_named(times, odd, frame):
+    times = 0.025 * np.array(times)
+    write([taylor(time + 0.4 * (number == odd)) for number, time in enumerate(times)], times)
+    with pytest.warns(UserWarning) as caught:
+        solve(Problem(**SERIES | {"cells": 8, "beta": 1e-4, "data_inertia": "split"}))
+    assert [str(warning.message)[:21] for warning in caught] == [f"frame {frame} lies too far "]
+
+
+def test_frames_that_do_not_correlate():
+    frames = np.random.default_rng(0).normal(size=(7, 200))
+    assert too_far_apart(np.arange(7.0), frames @ frames.T / 200, 0.03)
