@@ -85,7 +85,7 @@ class SplitFit(Fit):
                     with self._optimiser(loaded(objective, given), self.beta) as last:
                         outcome = _converged(last)
                 force, inertia, gradient = self._forces(split, outcome.state, given)
-                if self.cheap_voids:
+                if self.cheap_voids and not instant:  # in a series, the force is mostly the error of ∂u/∂t
                     split.reweigh(None if self.driven else force)
                 state, body_forces = split.complete(outcome.state, given)
             if case.problem.density:

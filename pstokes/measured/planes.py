@@ -42,6 +42,13 @@ class Planes:
         images[:, self.filled] = np.einsum("pij,pj->ip", self.inverse, sums) / np.r_[1, self.raster.pixel][:, None]
         return images[(slice(None), *self.nearest)]
 
+    def fit_twice(self, values: np.ndarray) -> np.ndarray:
+        """The same plus the fit of what it leaves, which removes most of a wide plane's bias. Collective."""
+        first = self.fit(values)
+        offsets = (self.raster.positions.T - self.raster.indices) * self.raster.pixel[:, None]
+        own = first[(slice(None), *self.raster.indices)]
+        return first + self.fit(values - own[0] - (own[1:] * offsets).sum(axis=0))
+
     def interpolate(self, image: np.ndarray, points: Sequence[np.ndarray]) -> np.ndarray:
         """At coordinates that broadcast."""
         return ndimage.map_coordinates(image, self._in_pixels(points), order=1, mode="nearest")

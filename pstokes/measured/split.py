@@ -122,7 +122,7 @@ class Split(Owner):
     def _continued(self, nodal: np.ndarray) -> np.ndarray:
         """The pressure with these nodal values in the fluid, which is continued from the samples beyond it."""
         gauss, pressures, model = self.gauss, self.spaces[1], self.objective.model
-        planes = self._planes.fit(self.objective.sample_norm.observation.evaluate(nodal[None])[0])
+        planes = self._planes.fit_twice(self.objective.sample_norm.observation.evaluate(nodal[None])[0])
         # The fit itself reaches well across the window's edge, to the end of a cell, but not across a body's surface.
         own = self.fluid | ((self._by_cells(self.fluid) > 0) & (self.coverage.margin(gauss.coordinates)[0] > 0))
         values = np.where(own, gauss.evaluate(nodal), self._planes.continued(planes, gauss.coordinates))

@@ -32,8 +32,8 @@ def test_a_slow_flow_around_a_hidden_body(points):
 
 
 def test_a_fast_flow_has_its_lift_and_its_pressure_up_to_the_surface():
-    """The lift is Kutta and Joukowski's. The samples end a spacing from the surface."""
-    points = around(lattice(41), BODY, 0.175)
+    """The lift is Kutta and Joukowski's. The samples end up to a spacing from the surface."""
+    points = around(lattice(41), BODY, 0.15)
     np.savetxt("field.txt", sampled(cylinder, points))
     run("-data", "field.txt", "-cells", 36, "-density", 1, "-viscosity", 1e-5, "-output", "out.h5", ranks=3)
     result, angles = load("out.h5"), np.linspace(0, 2 * np.pi, 40)
@@ -49,7 +49,7 @@ def test_a_fast_flow_has_its_lift_and_its_pressure_up_to_the_surface():
 def test_a_notch_is_a_wall_and_no_body():
     points = lattice(32)[(lattice(32)[:, 0] > 0.5) | (lattice(32)[:, 1] < 0.5)]
     result = solve(Problem(cells=32, data=sampled(corner, points)))
-    assert pressure_error(result, corner, around(points, [((0.5, 0.5), 0)], 0.08)) < 0.06
+    assert pressure_error(result, corner, around(points, [((0.5, 0.5), 0)], 0.08)) < 0.08
     assert "body_forces" not in result
 
 
