@@ -60,8 +60,8 @@ class Split(Owner):
     @cached_property
     def bodies(self) -> Bodies:
         """They are made of whole cells, over which the integral of ∇q owes nothing to the q within."""
-        voids, margin = (x(self.gauss.coordinates)[0] for x in (self.coverage.voids, self.coverage.margin))
-        return Bodies(self.gauss, self._by_cells(voids + margin) > 0, voids > 0)
+        holes = self.coverage.enclosed(self.gauss.coordinates)[0]
+        return Bodies(self.gauss, self._by_cells(holes) > 0, holes > 0)
 
     def values(self, function: np.ndarray) -> np.ndarray:
         """Those of a velocity, or of a control's first block, at the Gauss points."""

@@ -47,13 +47,14 @@ class Pixels:
 class Coverage:
     """`depth` is the distance into the sampled fluid, in units of the `spacing` along each axis, and 0 outside it.
 
-    The `voids` leave out those that a known solid explains. `holes` counts those that fluid surrounds, and `patches`
-    the separate parts of the fluid. `region` is that of `-control_region unsampled`.
+    The `voids` leave out those that a known solid explains. `holes` counts those that are `enclosed` by fluid,
+    and `patches` the separate parts of the fluid. `region` is that of `-control_region unsampled`.
     """
 
     spacing: np.ndarray
     depth: Pixels
     voids: Pixels
+    enclosed: Pixels
     margin: Pixels
     region: Pixels
     holes: int
@@ -96,14 +97,16 @@ def find_coverage(
         voids, region = voids & ~explained, region & ~explained
     labels = _label(voids | margin, box.periodic)
     outer = [labels[margin | ~voids], *(labels.take(-side, axis).ravel() for axis, side in box.walls)]
+    holes = np.setdiff1d(labels, np.concatenate(outer))
     own = _label(fluid, box.periodic)[tuple(np.minimum(scaled * shape / sides, shape - 1).astype(int).T)]
     return Coverage(
         spacing,
         depth=Pixels(box, depth),
         voids=Pixels(box, voids & ~margin),
+        enclosed=Pixels(box, np.isin(labels, holes)),
         margin=Pixels(box, margin),
         region=Pixels(box, region),
-        holes=len(np.setdiff1d(labels, np.concatenate(outer))),
+        holes=len(holes),
         patches=int(np.sum(np.bincount(own) > 0.02 * len(points))),
     )
 

@@ -15,7 +15,7 @@ class Option(NamedTuple):
 
 GROUPS = {
     "Problem": [
-        Option("cells", "NX[,NY[,NZ]]", "64; 16 in 3D", "cells per axis; one number serves all axes"),
+        Option("cells", "NX[,NY[,NZ]]", "64; 16 in 3D; or by -data", "cells per axis; one number serves all axes"),
         Option("domain", "x0,x1,y0,y1[,z0,z1]", "unit box; around -data", "the box"),
         Option("viscosity", "E", "1", "the dynamic viscosity; it may vary with the place, t and shear_rate"),
         Option("beta", "B[,B...]", "scaled to the problem", "weight of the control's norm; a list is a sweep"),

@@ -104,7 +104,9 @@ def units_of(about: Mapping[str, Any]) -> dict[str, str]:
 
 def _blanked(values: np.ndarray, sampled: np.ndarray) -> np.ndarray:
     """With NaN where there are no samples, and the fields are made up."""
-    return np.where((sampled > 0.5).reshape(sampled.shape + (1,) * (values.ndim - 2)), values, np.nan)
+    nearest = (np.linspace(0, n - 1, m).round().astype(int) for n, m in zip(sampled.shape, values.shape, strict=False))
+    shown = sampled[np.ix_(*nearest)] > 0.5
+    return np.where(shown.reshape(shown.shape + (1,) * (values.ndim - 2)), values, np.nan)
 
 
 def _sizes(panel: Panel) -> np.ndarray:
