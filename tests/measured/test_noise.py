@@ -5,8 +5,10 @@ import pytest
 from flows import channel, errors, lattice, overlapped, rms, sampled, uniform, vortex
 from mpi4py import MPI
 
-from pstokes import Problem, solve
+from pstokes import NotConverged, Problem, solve
+from pstokes.api.run import Run
 from pstokes.measured.correlation import Periodogram
+from pstokes.measured.noise import Evidence
 from pstokes.measured.raster import Raster
 
 
@@ -91,3 +93,14 @@ def test_a_large_misfit():
 @pytest.mark.filterwarnings("error")
 def test_a_uniform_flow_varies_only_by_its_noise():
     assert solve(Problem(cells=8, data=sampled(uniform, lattice(17), noise=0.05))).noise_length == 0
+
+
+def test_a_failed_estimate_of_the_noise_is_told(monkeypatch):
+    def fail(*_):
+        raise NotConverged("it is made to fail")
+
+    notes = []
+    monkeypatch.setattr(Evidence, "left", fail)
+    monkeypatch.setattr(Run, "note", lambda _, text: notes.append(text))
+    result = solve(Problem(cells=4, data=sampled(channel, lattice(9)), beta=1e-4))
+    assert result.noise == pytest.approx(result.misfit) and "the noise is taken to be the misfit" in notes[0]

@@ -19,8 +19,10 @@ def find_surfaces(instant: Instant, plane: Plane, samples: np.ndarray) -> list[n
     if "sampled" not in instant:
         return []
     from matplotlib.figure import Figure
+    from scipy.ndimage import gaussian_filter
 
     fluid, found = plane.read(instant["sampled"]), []
+    fluid = 0.3 * fluid + 0.7 * gaussian_filter(fluid, 2.0, mode="nearest")  # which softens the pixels' steps
     if not fluid.min() < 0.5 < fluid.max():
         return []
     for line in Figure().add_subplot().contour(*plane.nodes(fluid), fluid, [0.5]).allsegs[0]:
