@@ -4,6 +4,7 @@
 
 The draws have the seeds from FIRST on, and each may take SECONDS. Those that fail or are slow are printed with their
 options. From the seed 100000 on they also have solids, and boxes up to 1,000 times as long as wide.
+From 200000 on, the viscosity or the drag varies too.
 The exit code is 1 if an answer is wrong, or if more than one in a hundred does not converge.
 """
 

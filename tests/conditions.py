@@ -14,11 +14,12 @@ from scipy import sparse
 from scipy.sparse.linalg import splu, spsolve
 
 
-def formula(text, points, t=0.0):
+def formula(text, points, t=0.0, **more):
     """An expression's components at points of shape (..., dim), as (component, ...)."""
     names = dict(
         zip("xyz", np.moveaxis(points, -1, 0), strict=False), t=t, sin=np.sin, cos=np.cos, pi=np.pi, inf=np.inf
     )
+    names |= {"exp": np.exp, **more}
     parts = eval(f"({text},)".replace("^", "**"), names)
     return np.array([part + 0.0 * points[..., 0] for part in parts])
 
@@ -69,7 +70,12 @@ class Conditions:
         self.get = get = keywords.get
         walls = list(get("walls"))
         held = ["fixed" if kind == "outflow" else kind for kind in walls]
-        self.code = code = Reference(get("cells"), list(get("domain")), get("viscosity"), get("drag", 0), held)
+        # For a formula, its mean gives the norms in which errors are measured.
+        self.texts = {name: get(name) for name in ("viscosity", "drag") if isinstance(get(name), str)}
+        points = Rule(Reference(get("cells"), list(get("domain"))), 3).points if self.texts else None
+        means = {name: formula(text, points, shear_rate=0.0).mean() for name, text in self.texts.items()}
+        viscosity, drag = ((keywords | means).get(name, 0) for name in ("viscosity", "drag"))
+        self.code = code = Reference(get("cells"), list(get("domain")), viscosity, drag, held)
         code.walls, self.closed = walls, "outflow" not in walls
         fixed, controlled = np.zeros((2, code.dim, code.count(2)), dtype=bool)
         for wall, kind in enumerate(walls):
@@ -86,7 +92,7 @@ class Conditions:
         # In these units the saddle point's blocks are alike, whatever the problem's.
         resistance = (code.A + self.density / self.dt * bool(get("time")) * code.M)[self.free][:, self.free]
         if get("solid") and not get("drag") and code.periodic.any():  # the solid may be all that holds the fluid
-            resistance += get("viscosity") / max(code.h * code.cells) ** 2 * code.M[self.free][:, self.free]
+            resistance += viscosity / max(code.h * code.cells) ** 2 * code.M[self.free][:, self.free]
         self.units = abs(resistance).max(), abs(code.B).max()
         B, mean = code.B[:, self.free] / self.units[1], sparse.csc_matrix(self.closed * code.mean[:, None])
         corner = sparse.csc_matrix([[1.0 - self.closed]])
@@ -115,8 +121,8 @@ class Conditions:
             inherited = self._square(10 * self._stokes(code.M @ error))
             force = self.three.load(self._force(self.three.at(v), self.three.points, t))
             force += self.four.load(self._formula("force", self.four.points, t))
-            carried, transposed = self._convection(u[n], w[n])
-            residual = force - carried - code.M @ rates[n] - code.A @ u[n] - code.B.T @ p[n]
+            carried, transposed = np.add(self._convection(u[n], w[n]), self._resistance(u[n], w[n], t))
+            residual = force - carried - code.M @ rates[n] - code.B.T @ p[n]
             error = self._error(residual, -code.B @ u[n]) + (u[n] - lift[n]) * held * self.clear
             flow += [max(self._square(error) - inherited, 0), self._square(u[n]) + self._square(self._stokes(force))]
             if get("solid"):
@@ -124,7 +130,7 @@ class Conditions:
                 continue
             pull, source = self._pull(u[n], p[n], t)
             pull += self.last[n] * final
-            residual = pull - transposed - code.M @ back[n] - code.A @ w[n] - code.B.T @ q[n]
+            residual = pull - transposed - code.M @ back[n] - code.B.T @ q[n]
             error = self._stokes(residual, source - code.B @ w[n]) + w[n] * ~self.free
             first = self._pull(0 * u[n], 0 * p[n], t)
             adjoint += [self._square(error), self._square(w[n]) + self._square(self._stokes(*first))]
@@ -168,7 +174,7 @@ class Conditions:
             return [0, 0]
         target = self._read(result["target_velocity"], 2)[n]
         weights = self._formula("weight_u", rule.points, self.times[n], 1.0)
-        residual = rule.load(weights * rule.at(u - target)) - inertia - code.A @ w - code.B.T @ q
+        residual = rule.load(weights * rule.at(u - target)) - inertia - code.B.T @ q
         size = self._square(w) + self._square(self._stokes(rule.load(weights * rule.at(target))))
         return [self._square(self._error(residual, -code.B @ w)), size]
 
@@ -209,6 +215,21 @@ class Conditions:
         transposed = rule.load(np.einsum("ip,jip->jp", weight, slopes))
         transposed += sum(rule.load(weight * rule.at(u)[j], matrix) for j, matrix in enumerate(rule.slopes))
         return rule.load(np.einsum("jp,jip->ip", speed, slopes)), transposed
+
+    def _resistance(self, u, w, t):
+        """The load of the viscous stress and the drag, and its derivative's transpose times w, by a complex step."""
+        if not self.texts:
+            return self.code.A @ u, self.code.A @ w
+        step = 1e-30 * abs(u).max() / (abs(w).max() or 1) or 1e-100
+        rule, flow = self.three, u + 1j * step * w
+        slopes = np.array([rule.at(flow, matrix) for matrix in rule.slopes])  # (axis, component, point)
+        if "viscosity" in self.texts:
+            slopes = slopes + slopes.swapaxes(0, 1)
+        rate = np.sqrt(np.sum(slopes**2, axis=(0, 1)) / 2)
+        viscosity, drag = (formula(self.get(x, 0), rule.points, t, shear_rate=rate) for x in ("viscosity", "drag"))
+        load = rule.load(drag * rule.at(flow))
+        load += sum(rule.load(viscosity * part, matrix) for part, matrix in zip(slopes, rule.slopes, strict=True))
+        return load.real, load.imag / step  # the derivative is symmetric
 
     def _misfit(self, u, t):
         """The derivative of ½∫ω|u − u_d|², or of the samples' sum."""

@@ -17,6 +17,11 @@ LID = ("4*X*(1-X)*Y^2", "0", "0")
 LONG_AND_SOLID = 100_000
 SOLIDS = ["(X-0.45)^2+(Y-0.52)^2<0.047", "(X>0.41)*(X<0.77)*(Y<0.37)", "Y<0.7*X-0.27"]
 ACROSS_SEAM = "((X-0.04)^2+(Y-0.52)^2<0.047)+((X-1.04)^2+(Y-0.52)^2<0.047)"
+# From this seed on, it also gives a viscosity or a drag that varies. T and R stand for the time and the shear rate.
+FLUIDS = 200_000
+VISCOSITIES = ["exp(4*X*Y-1)", "1+99*(X>0.43)*(Y<0.61)", "1.5+sin(3*T+4*Y)", "1"]
+VISCOSITIES += ["0.02+(1+X)*(1+R^2)^-0.3", "(1+R^2)^0.15", "(2+sin(3*T))*(0.01+R^2)^-0.25"]
+DRAGS = ["2*Y", "3*(X>0.31)*(X<0.66)", "1+cos(3*T+5*X)"]
 ALLOWED_FORCE, ALLOWED = 1e-3, 1e-6  # the manual's bound on the control's error, and that on all else
 
 
@@ -116,6 +121,12 @@ def draw(seed):
         rubbing = [sides[wall // 2] for wall, kind in enumerate(mix["walls"]) if kind in ("fixed", "control")]
         width = min(rubbing, default=sides.max())
         mix["beta"] *= (resistance / (resistance - viscosity / length**2 + viscosity / width**2)) ** 2
+    if seed >= FLUIDS:
+        which = second.integers(4)  # 0 is the drag alone, and 1 both
+        sizes = {"viscosity": viscosity, "drag": mix.get("drag", 30 * viscosity / length**2)}
+        for name, choices in [("viscosity", VISCOSITIES)] * int(which > 0) + [("drag", DRAGS)] * int(which < 2):
+            found = text([second.choice(choices)], sizes[name]).replace("R", f"({length / speed:.3g}*shear_rate)")
+            mix[name] = found.replace("T", f"{1 / period:.3g}*t" if period else "1")
     return mix
 
 

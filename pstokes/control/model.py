@@ -207,8 +207,14 @@ class Model(Owner):
     def _varying_equations(self, level: int, prefix: str) -> SteadyEquations:
         from pstokes.control.varying import Stages, VaryingEquations
 
+        coefficients, physics = self.coefficients(level), self.physics
+        # Whether a drag holds the fluid is for these coefficients to say, and not for its typical value.
+        if not self.comm.allreduce(np.any(coefficients.drag), max):
+            physics = dataclasses.replace(physics, drag=0.0)
+        elif not physics.drag:
+            physics = dataclasses.replace(physics, drag=1e-6 * physics.viscosity / max(self.box.sides) ** 2)
         stages = self._built.setdefault((Stages,), Stages()) if self.moment else None
-        given = self.physics, self.coefficients(level), self.problem.stokes_solver, prefix, stages
+        given = physics, coefficients, self.problem.stokes_solver, prefix, stages
         return VaryingEquations(self.instant.levels[level], *given)
 
     def _pose(self, problem: Problem, levels: Sequence[Level]) -> Model:

@@ -65,9 +65,6 @@ def settled(problem: Problem, box: Box) -> Problem:
         values = np.array([np.broadcast_to(sample(points, t), points[0].shape) for t in times[: INSTANTS * timed or 1]])
         typical = math.exp(np.log(values).mean()) if name == "viscosity" else values.mean()
         found[name] = Varying(typical, formula, sample, tuple(times) if timed else (), law)
-    if "drag" in found and not found["drag"]:  # what the lattice misses may still hold the fluid
-        least = 1e-12 * found.get("viscosity", problem.viscosity) / max(box.sides) ** 2
-        found["drag"] = found["drag"].with_typical(least)
     return dataclasses.replace(problem, **found)  # type: ignore[arg-type]
 
 

@@ -45,10 +45,10 @@ class Varying(float):
         return new
 
     def __add__(self, more: Any) -> Any:
-        return self.with_typical(float(self) + more, more) if isinstance(more, int | float) else float(self) + more
+        return self._raised(more) if isinstance(more, int | float) else float(self) + more
 
-    def with_typical(self, typical: float, more: float = 0.0) -> Varying:
-        return Varying(typical, self.formula, self.sample, self.times, self.law, self.added + more)
+    def _raised(self, more: float) -> Varying:
+        return Varying(float(self) + more, self.formula, self.sample, self.times, self.law, self.added + more)
 
     def at(self, points: Sequence[np.ndarray], time: float | None = None) -> np.ndarray:
         """`sample`, or with no time its mean."""

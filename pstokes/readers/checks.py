@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from pstokes.problem import Problem
+from pstokes.problem.physics import is_formula
 from pstokes.readers.units import Units, in_si, is_per_frame, parse_unit
 
 SENTINELS = (999.0, 999.9, 999.99, 9999.0, 9999.9, 9999.99, 99999.0, 999999.0, 32767.0, 32768.0, 9.99e9)
@@ -39,6 +40,8 @@ def holds_two_fields(points: np.ndarray, velocity: np.ndarray) -> bool:
 def fluid_in_other_units(points: np.ndarray, velocity: np.ndarray, units: Units, problem: Problem) -> list[str]:
     """A warning if the fluid's constants look like SI ones, and the samples do not."""
     if not problem.density:
+        return []
+    if is_formula(problem.viscosity):  # which has no typical value before the box is known
         return []
     reynolds = problem.density * np.ptp(points, axis=0).min() * _usual_speed(velocity) / problem.viscosity
     scaled, heavy = problem.given("data_length_scale", "data_velocity_scale"), problem.density >= SI_DENSITY

@@ -48,16 +48,21 @@ class IteratedWave:
         u, p = self._real(load, source)
         if not self.coupling:
             return u, p
-        centre, mass = 1 - self.radius, self.stokes.velocity.mass
+        centre = 1 - self.radius
         ratio = centre / self.radius
         growth = max(abs(ratio + sign * (ratio**2 - 1) ** 0.5) for sign in (1, -1))
         last, weight = np.zeros_like(u), 2 + 0j
         u = u / centre
         for _ in range(math.ceil(math.log(2 / max(tolerance or 0, TOLERANCE), growth))):
-            image, p = self._real(load + self.coupling * (mass(u.real.copy()) + 1j * mass(u.imag.copy())), source)
+            image, p = self.image(u, load, source)
             weight = 1 / (1 - weight / (4 * ratio**2))
             last, u = u, last + weight * (u - last + (image - u) / centre)
         return image, p
+
+    def image(self, u: np.ndarray, load: np.ndarray, source: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """S(load + (c − iμ)Mu)."""
+        mass = self.stokes.velocity.mass
+        return self._real(load + self.coupling * (mass(u.real.copy()) + 1j * mass(u.imag.copy())), source)
 
     def _real(self, load: np.ndarray, source: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         (u, p), (v, q) = (
@@ -97,6 +102,15 @@ class PeriodicEquations(Equations):
         sources = [None] * len(loads) if source is None else list(self.pressure.by_stage(source))
         reactions = [self.step.adjoint(*given, tolerance).reaction for given in zip(loads, sources, strict=True)]
         return Adjoint(w, q, np.concatenate(reactions))
+
+    def relax(self, load: np.ndarray, velocity: np.ndarray, backwards: bool) -> np.ndarray:
+        """One step of each wave's fixed-point iteration, from this velocity. The waves must be iterated."""
+        turned: Callable[[np.ndarray], np.ndarray] = np.conj if backwards else np.asarray
+        u, loads = (fft.rfft(self.velocity.by_stage(x), axis=0) for x in (velocity, load))
+        for k, wave in enumerate(self.waves):
+            assert isinstance(wave, IteratedWave)
+            u[k] = turned(wave.image(turned(u[k]), turned(loads[k]), None)[0])
+        return fft.irfft(u, self.schedule.steps, axis=0).ravel()
 
     def _create_wave(self, steady: Model, drag: float) -> Wave:
         """For the imaginary drag ρω, which the transforms take as it is."""

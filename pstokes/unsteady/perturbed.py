@@ -1,11 +1,12 @@
 """The periodic scheme for coefficients that change in time, which couple its waves.
 
-With S the solve for their mean and K each stage's difference from it, GMRES solves u + SKu = S·load.
+With K each stage's difference from their mean, the flow is that of the mean coefficients under the further load −Ku.
+GMRES finds it as the fixed point of the waves' own iteration.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from petsc4py import PETSc
@@ -16,6 +17,7 @@ from pstokes.fem.shell import shell_mat, wrap
 from pstokes.runtime import solvers
 from pstokes.runtime.parallel import Owner
 from pstokes.stokes import Stokes
+from pstokes.unsteady.periodic import PeriodicEquations
 
 TOLERANCE, MOST_STEPS = 1e-12, 1000
 NAME = "the periodic scheme's solver for coefficients that change in time"
@@ -24,7 +26,7 @@ NAME = "the periodic scheme's solver for coefficients that change in time"
 class PerturbedEquations(Equations):
     """`mean` passes to this object. It is the equations of the `steady` model, and `stages` are that model's views."""
 
-    def __init__(self, mean: Equations, steady: Model, stages: Sequence[Model]) -> None:
+    def __init__(self, mean: PeriodicEquations, steady: Model, stages: Sequence[Model]) -> None:
         super().__init__(mean.velocity, mean.pressure)
         self.mean, self.comm = self.keep(mean), steady.comm
         self.usual, self.stages = steady.coefficients(), [stage.coefficients() for stage in stages]
@@ -34,13 +36,11 @@ class PerturbedEquations(Equations):
         return self.mean.stokes
 
     def state(self, load: np.ndarray, wall: np.ndarray, tolerance: float | None = None) -> Flow:
-        first = self.mean.state(load, wall, tolerance).velocity
-        u = self._solve(first, lambda x: self.mean.state(self._excess(x), 0 * wall, tolerance).velocity, tolerance)
+        u = self._solve(self.mean.state(load, wall, tolerance).velocity, tolerance, False)
         return self.mean.state(load - self._excess(u), wall, tolerance)
 
     def adjoint(self, load: np.ndarray, source: np.ndarray | None, tolerance: float | None = None) -> Adjoint:
-        first = self.mean.adjoint(load, source, tolerance).velocity
-        w = self._solve(first, lambda x: self.mean.adjoint(self._excess(x, True), None, tolerance).velocity, tolerance)
+        w = self._solve(self.mean.adjoint(load, source, tolerance).velocity, tolerance, True)
         return self.mean.adjoint(load - self._excess(w, True), source, tolerance)
 
     def _excess(self, velocity: np.ndarray, transposed: bool = False) -> np.ndarray:
@@ -49,13 +49,17 @@ class PerturbedEquations(Equations):
         nodal = self.velocity.synthesise(velocity).swapaxes(0, 1)
         return self.velocity.analyse(np.stack([own(u) - usual(u) for own, u in zip(stages, nodal, strict=True)], 1))
 
-    def _solve(
-        self, right: np.ndarray, product: Callable[[np.ndarray], np.ndarray], tolerance: float | None
-    ) -> np.ndarray:
+    def _solve(self, first: np.ndarray, tolerance: float | None, backwards: bool) -> np.ndarray:
+        """The velocity, from that of the mean coefficients."""
+
+        def multiply(x: np.ndarray, out: np.ndarray) -> None:
+            np.subtract(x, self.mean.relax(-self._excess(x, backwards), x, backwards), out=out)
+
+        right = self.mean.relax(-self._excess(first, backwards), 0 * first, backwards)
         size, solution = self.velocity.norm(right) or 1, np.zeros_like(right)
         with Owner() as owner:
             ksp = owner.keep(PETSc.KSP().create(self.comm))
-            matrix = shell_mat(self.comm, len(right), len(right), lambda x, y: np.add(x, product(x), out=y))
+            matrix = shell_mat(self.comm, len(right), len(right), multiply)
             ksp.setOperators(owner.keep(matrix))
             ksp.setType(PETSc.KSP.Type.GMRES)
             ksp.setGMRESRestart(60)
@@ -65,4 +69,4 @@ class PerturbedEquations(Equations):
             solvers.set_up(ksp, NAME, solvers.REORTHOGONALISE)
             given, found = (owner.keep(wrap(self.comm, x)) for x in (right / size, solution))
             solvers.solve_inner(ksp, given, found, NAME)
-        return size * solution
+        return first + size * solution

@@ -40,7 +40,7 @@ class Solver(CoarseSolver):
     def refusal(objective: Objective) -> str | None:
         problem = objective.model.problem
         if problem.time or not separable(problem, objective.model.box):
-            return "a steady problem in a closed box, with targets that are fields and an unconstrained force alone"
+            return "a steady, uniform fluid in a closed box, targets that are fields, and an unconstrained force alone"
         return None
 
     def correction(self, load: np.ndarray) -> np.ndarray:

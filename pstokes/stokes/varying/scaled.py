@@ -1,13 +1,15 @@
 """For smooth coefficients: the transform solver, with the velocity scaled by √ν and the pressure by 1/√ν.
 
-What that leaves out is of lower order, but for the stress form's factor of up to two. So a coarse grid supplies it: the
-difference between its exact solve and its own scaled one.
+What that leaves out is of lower order, but for the stress form's factor of up to two on rough flows. So a coarse grid
+supplies it: the difference between its exact solve and its own scaled solve for constant coefficients.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,6 +19,7 @@ from pstokes.fem.kronecker import Kronecker
 from pstokes.fem.modes import ModalSpace
 from pstokes.problem.physics import Physics
 from pstokes.runtime.parallel import Owner
+from pstokes.stokes import Stokes
 from pstokes.stokes.create import box_stokes
 from pstokes.stokes.varying.factored import Factored
 from pstokes.stokes.varying.iterated import Pair
@@ -33,7 +36,11 @@ class Scaled(Owner):
     def __init__(self, workspace: Workspace, physics: Physics, coefficients: Coefficients, prefix: str) -> None:
         grid, self.workspace, self.coarse = workspace.grid, workspace, None
         self.friction, scaled = _scales(workspace, physics, coefficients)
-        self.fine = self.keep(_Transform(workspace, scaled, self.friction, prefix))
+        self.stokes = self.keep(
+            box_stokes("transform", ModalSpace(grid, 2), ModalSpace(grid, 1), scaled, prefix, (), 0)
+        )
+        bulk = scaled.viscosity * coefficients.stress_form
+        self.fine = _Scaling(workspace, self.friction, partial(_by_transforms, self.stokes, bulk))
         coarse: Workspace | None = workspace
         while coarse and math.prod(coarse.grid.box.cells) > COARSE_CELLS[grid.dim]:
             coarse = coarse.coarser
@@ -43,7 +50,11 @@ class Scaled(Owner):
         self.exact = self.keep(Factored(coarse, physics, galerkin, prefix + "mg_coarse_"))
         picks = [x.in_cells().sampling(1, np.arange(y.count(1)) * x.cells / y.cells) for x, y in self._lines()]
         friction = Kronecker(picks, workspace.pressure.nodes, coarse.pressure.nodes)(self.friction)
-        self.inexact = self.keep(_Transform(coarse, scaled, friction, prefix))
+        viscosity = np.array(scaled.viscosity) if coefficients.stress_form else scaled.viscosity
+        even = self.keep(
+            Factored(coarse, scaled, Coefficients(coarse.exact, viscosity, scaled.drag), prefix + "mg_coarse_")
+        )
+        self.inexact = _Scaling(coarse, friction, partial(_by_factors, even, scaled))
         self.up, self.down = [], []
         for d in (2, 1):
             up = [y.in_cells().sampling(d, np.arange(x.count(d)) * y.cells / (d * x.cells)) for x, y in self._lines()]
@@ -60,7 +71,7 @@ class Scaled(Owner):
         return found
 
     def view(self, viewer: PETSc.Viewer) -> None:
-        self.fine.stokes.view(viewer)
+        self.stokes.view(viewer)
         if self.coarse:
             self.exact.view(viewer)
 
@@ -69,22 +80,32 @@ class Scaled(Owner):
         return zip(self.workspace.grid.lines, self.coarse.grid.lines, strict=True)
 
 
-class _Transform(Owner):
-    """`physics` has the scaled problem's drag, and `friction` is at the vertices."""
+class _Scaling:
+    """A solve for constant coefficients between the scales of a `friction` at the vertices."""
 
-    def __init__(self, workspace: Workspace, physics: Physics, friction: np.ndarray, prefix: str) -> None:
-        grid = workspace.grid
-        self.spaces = ModalSpace(grid, 2), ModalSpace(grid, 1)
-        self.stokes = self.keep(box_stokes("transform", *self.spaces, physics, prefix, (), 0))
+    def __init__(self, workspace: Workspace, friction: np.ndarray, solve: Callable[..., Pair]) -> None:
+        grid, self.solve = workspace.grid, solve
         to_nodes = Kronecker([line.interpolation(1) for line in grid.lines], grid.layouts[1], grid.layouts[2])
-        self.scales = workspace.free * np.exp(to_nodes(np.log(friction) / -2)), np.sqrt(friction)
+        self.of_u, self.of_p = workspace.free * np.exp(to_nodes(np.log(friction) / -2)), np.sqrt(friction)
 
     def __call__(self, load: np.ndarray, source: np.ndarray, tolerance: float) -> Pair:
-        (velocity, pressure), (of_u, of_p) = self.spaces, self.scales
-        u, p = self.stokes.solve(velocity.analyse(of_u * load), pressure.analyse(of_p * source), tolerance)
-        u, p = velocity.synthesise(u), pressure.synthesise(p)
-        u *= of_u
-        return u, of_p * p
+        u, p = self.solve(self.of_u * load, self.of_p * source, tolerance)
+        u *= self.of_u
+        return u, self.of_p * p
+
+
+def _by_transforms(stokes: Stokes, bulk: float, load: np.ndarray, source: np.ndarray, tolerance: float) -> Pair:
+    """The stress form adds −ν∇(div u), which the pressure takes up. `bulk` is that ν."""
+    source = stokes.pressure.analyse(source)
+    u, p = stokes.solve(stokes.velocity.analyse(load), source, tolerance)
+    return stokes.velocity.synthesise(u), stokes.pressure.synthesise(p - bulk * source)
+
+
+def _by_factors(factored: Factored, physics: Physics, load: np.ndarray, source: np.ndarray, _: float) -> Pair:
+    workspace = factored.workspace
+    u, p = factored.solve(*workspace.balanced(physics, load, workspace.pressure, source.ravel()))
+    workspace.centre(physics, u, p)
+    return u, p
 
 
 def effective_viscosity(coefficients: Coefficients) -> np.ndarray:
