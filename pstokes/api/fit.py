@@ -172,6 +172,6 @@ def _diagnostics_in_time(contents: Contents) -> dict[str, object]:
         [np.ones(len(term.points)), ((term.points - lower) / np.where(upper > lower, upper - lower, 1)).T]
     )
     moments = case.comm.allreduce(terms @ np.vstack([terms, pressure]).T)
-    slopes = np.linalg.lstsq(moments[:, :-1], moments[:, -1], rcond=1e-10)[0][1:]
+    gradient = np.linalg.lstsq(moments[:, :-1], moments[:, -1], rcond=1e-10)[0][1:]
     force_rms = math.sqrt(case.comm.allreduce(np.sum(force**2)) / moments[0, 0])
-    return {"pressure_drop": tuple((-slopes).tolist()), "force_rms": force_rms}
+    return {"pressure_drop": tuple((-gradient).tolist()), "force_rms": force_rms}

@@ -127,11 +127,11 @@ class Periodogram:
         return Correlation(self.raster, own, self.lengths[fields], shares, total, bool(smooth.any()))
 
     def _observe(self, residual: np.ndarray) -> np.ndarray:
-        raster, (taper, *slopes) = self.raster, self.windows
+        raster, (taper, *derivatives) = self.raster, self.windows
         images = [raster.means(component) for component in residual]
         divergence = sum(
-            1j * wave * fft.fftn(taper * image) - fft.fftn(slope * image)
-            for wave, slope, image in zip(self.waves, slopes, images, strict=True)
+            1j * wave * fft.fftn(taper * image) - fft.fftn(derivative * image)
+            for wave, derivative, image in zip(self.waves, derivatives, images, strict=True)
         )
         about_means = residual - np.array([image[raster.indices] for image in images])
         scatter = raster.sums((about_means**2).sum(axis=0)).sum()
@@ -139,15 +139,15 @@ class Periodogram:
 
     def _expectation(self, spectrum: np.ndarray) -> np.ndarray:
         """Of the divergence's square at each wave number, if each component has this spectrum."""
-        correlation, (taper, *slopes) = fft.ifftn(spectrum), map(fft.fftn, self.windows)
+        correlation, (taper, *derivatives) = fft.ifftn(spectrum), map(fft.fftn, self.windows)
 
         def blurred(product: np.ndarray) -> np.ndarray:
             return fft.fftn(correlation * fft.ifftn(product)).real
 
         total = sum(wave**2 for wave in self.waves) * blurred(abs(taper) ** 2)
-        total += blurred(np.sum(np.abs(slopes) ** 2, axis=0))
-        for wave, slope in zip(self.waves, slopes, strict=True):
-            total += 2 * wave * blurred((taper * slope.conj()).imag)
+        total += blurred(np.sum(np.abs(derivatives) ** 2, axis=0))
+        for wave, derivative in zip(self.waves, derivatives, strict=True):
+            total += 2 * wave * blurred((taper * derivative.conj()).imag)
         return np.maximum(total, 0)
 
     def _in_rings(self, squares: np.ndarray) -> np.ndarray:
@@ -178,12 +178,12 @@ def _spectrum(length: float, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _taper(raster: Raster) -> list[np.ndarray]:
-    """Tukey's window on the raster, and its slope along each axis."""
-    values, slopes = [], []
+    """Tukey's window on the raster, and its derivative along each axis."""
+    values, derivatives = [], []
     for count, pixel in zip(raster.shape, raster.pixel, strict=True):
         t = (np.arange(count) + 0.5) / count
         angle = np.pi * np.minimum(np.minimum(t, 1 - t) / TAPER, 1)
         values.append((1 - np.cos(angle)) / 2)
-        slopes.append(np.sign(0.5 - t) * np.sin(angle) * np.pi / (2 * TAPER * count * pixel))
-    by_axis = [[*values[:axis], slope, *values[axis + 1 :]] for axis, slope in enumerate(slopes)]
+        derivatives.append(np.sign(0.5 - t) * np.sin(angle) * np.pi / (2 * TAPER * count * pixel))
+    by_axis = [[*values[:axis], derivative, *values[axis + 1 :]] for axis, derivative in enumerate(derivatives)]
     return [reduce(np.multiply.outer, factors) for factors in (values, *by_axis)]

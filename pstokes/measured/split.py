@@ -150,12 +150,12 @@ class Split(Owner):
         u, moved = map(self.spaces[0].synthesise, (velocity, change.velocity))
         return self._convective(u, moved) + self._convective(moved, u)
 
-    def _convective(self, carrier: np.ndarray, carried: np.ndarray) -> Values:
+    def _convective(self, velocity: np.ndarray, field: np.ndarray) -> Values:
         """ρ(a·∇)v, from nodal arrays."""
         if not self.density:
             return 0.0
-        speeds = self.gauss.evaluate(carrier)
-        return self.density * np.array([(speeds * self.gradient(component)).sum(axis=0) for component in carried])
+        speeds = self.gauss.evaluate(velocity)
+        return self.density * np.array([(speeds * self.gradient(component)).sum(axis=0) for component in field])
 
     def _mean(self, values: np.ndarray, weights: np.ndarray) -> float:
         total, volume = self.gauss.grid.ranks.sum(np.array([np.sum(weights * values), np.sum(weights)]))

@@ -35,8 +35,11 @@ class Lanczos:
     def __init__(self, fold: sparse.csr_matrix, ranks: Ranks) -> None:
         self.ranks, self._share = ranks, slice(*even_cuts(fold.shape[0], ranks.comm.size)[ranks.comm.rank :][:2])
         self.fold, self.count, self.left = fold, 0, np.inf  # left: about the largest eigenvalue that T lacks
-        self.most = min(MAX_TURNS, fold.shape[0] - BLOCK) // BLOCK * BLOCK
-        self._rows, self._matrix = np.empty((self.most + BLOCK, fold.shape[0])), np.zeros((self.most, self.most))
+        self.maximum = min(MAX_TURNS, fold.shape[0] - BLOCK) // BLOCK * BLOCK
+        self._rows, self._matrix = (
+            np.empty((self.maximum + BLOCK, fold.shape[0])),
+            np.zeros((self.maximum, self.maximum)),
+        )
         self._append(np.random.default_rng(0).standard_normal((BLOCK, fold.shape[0])))
 
     @property
@@ -110,7 +113,7 @@ class Sketch:
                         comm.Bcast(x.next_block)  # or the ranks' rounding could drift apart
 
     def _unfinished(self, part: Sequence[Lanczos], left: float) -> bool:
-        return bool(self.model.comm.bcast(any(x.left > left for x in part) and all(x.count < x.most for x in part)))
+        return bool(self.model.comm.bcast(any(x.left > left for x in part) and all(x.count < x.maximum for x in part)))
 
     def _products(self, own: Model) -> list[Callable[[np.ndarray], np.ndarray]]:
         """With each part of K, on this rank alone."""

@@ -60,10 +60,10 @@ class Flows:
         zeros = (indices == 0).sum(axis=0)
         plain, full = (np.flatnonzero((wave <= cutoff) & (zeros == count)) for count in (1, 0))
         # The divergence of each component, and factors that are orthonormal to that.
-        slopes = np.array(
+        derivatives = np.array(
             [1 / _series(n)[2][i[full]] / s for n, i, s in zip(self.counts, indices, window.sides, strict=True)]
         )
-        across = np.linalg.svd(slopes.T[:, :, None])[0][:, :, 1:]
+        across = np.linalg.svd(derivatives.T[:, :, None])[0][:, :, 1:]
         chosen = np.concatenate([plain, *[full] * (dim - 1)])
         factors = np.hstack([indices[:, plain] == 0, *across.T])
         order = np.lexsort((indices[:, chosen].sum(axis=0), wave[chosen]))

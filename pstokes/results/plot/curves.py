@@ -65,7 +65,7 @@ def draw_history(axes: Axes, times: np.ndarray, curves: Mapping[str, np.ndarray]
 
 
 def draw_sweep(sweep: Table) -> Figure:
-    """The L-curve, of the rows in which all its figures are finite."""
+    """The L-curve, of the rows in which all its diagnostics are finite."""
     table = np.column_stack([sweep.numbers(name) for name in ("beta", "misfit", "control_norm")])
     table = np.array(sorted(table[np.isfinite(table).all(axis=1)].tolist()))
     if not len(table):

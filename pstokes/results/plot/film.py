@@ -92,7 +92,7 @@ def _palette() -> Image:
     from matplotlib import colormaps, colors
     from PIL import Image
 
-    named = [marks.REGION, marks.LIMIT, marks.DROPPED, *(style["color"] for style in marks.WALL_STYLES.values())]
+    named = [marks.REGION, marks.ACTIVE, marks.DROPPED, *(style["color"] for style in marks.WALL_STYLES.values())]
     shades = [colormaps[name](np.linspace(0, 1, SHADES)) for name in COLOURS.values()] + [colors.to_rgba_array(named)]
     greys = colormaps["gray"](np.linspace(0, 1, 256 - sum(map(len, shades))))
     palette = Image.new("P", (1, 1))

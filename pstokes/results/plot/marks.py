@@ -22,7 +22,7 @@ WALL_STYLES: dict[str, dict[str, Any]] = {
     "outflow": {"color": "crimson", "linestyle": ":", "linewidth": 2.5},
     "periodic": {"color": "limegreen", "linestyle": "--", "linewidth": 2.5},
 }
-REGION, LIMIT, DROPPED, HATCH, SOLID = "lime", "cyan", "red", "////", "0.6"
+REGION, ACTIVE, DROPPED, HATCH, SOLID = "lime", "cyan", "red", "////", "0.6"
 MAX_BODIES = 6  # whose force is written beside them, or drawn against time
 
 
@@ -39,7 +39,7 @@ def mark(axes: Axes, panel: Panel, instant: Instant) -> None:
         axes.plot(*points[plane.near(points, some=False)][:, plane.axes].T, "x", color=DROPPED, markersize=6)
     if panel.name != "control":
         return
-    for name, colour in (("control_region", REGION), ("active", LIMIT)):
+    for name, colour in (("control_region", REGION), ("active", ACTIVE)):
         if name in instant:
             _mark_part(axes, plane, plane.read(instant[name]), colour, hatched=name == "active")
     for name in ["solid_forces"] + ["body_forces"] * ("samples_used" in instant.about):
@@ -78,7 +78,7 @@ def write_key(figure: Figure, instant: Instant, plane: Plane) -> None:
     if "control_region" in instant and instant.about.get("control_norm") != 0:
         entries.append(Line2D([], [], color=REGION, label="control region"))
     if "active" in instant:
-        entries.append(Patch(facecolor="0.3", edgecolor=LIMIT, hatch=HATCH, label="force at a limit"))
+        entries.append(Patch(facecolor="0.3", edgecolor=ACTIVE, hatch=HATCH, label="force at a limit"))
     if count := instant.about.get("samples_dropped"):
         entries.append(Line2D([], [], color=DROPPED, marker="x", linestyle="", label=f"dropped samples: {count}"))
     place = (0.5, 1 - 0.5 / figure.get_figheight())

@@ -45,8 +45,8 @@ def panel_size(sides: np.ndarray) -> np.ndarray:
 def lay_out(figure: Figure, sizes: list[np.ndarray], curves: int, columns: int | None = None) -> list[Axes]:
     """Set panels of these sizes in rows, and size the figure. Axes for the curves fill the rest of the page."""
     if columns is None:
-        most = max(min(int(PAGE // (SIDES + max(sizes[0][0], 2.0))), len(sizes) + curves), 1)
-        choices = range(max(min(3 if curves else 2, most), most - 2), most + 1)
+        maximum = max(min(int(PAGE // (SIDES + max(sizes[0][0], 2.0))), len(sizes) + curves), 1)
+        choices = range(max(min(3 if curves else 2, maximum), maximum - 2), maximum + 1)
         columns = min(choices, key=lambda count: (-(len(sizes) + curves) % count, count))
     rows = [list(sizes[start : start + columns]) for start in range(0, len(sizes), columns)]
     width = max(NARROWEST, *(sum(size[0] + SIDES for size in row) for row in rows))

@@ -1,4 +1,4 @@
-"""The picture of a run over frames, from its table: their figures against time, or against their numbers."""
+"""The picture of a run over frames, from its table: their diagnostics against time, or against their numbers."""
 
 from __future__ import annotations
 

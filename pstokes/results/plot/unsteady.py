@@ -1,4 +1,4 @@
-"""The picture of a result in time: a few of its instants, and its figures at all of them."""
+"""The picture of a result in time: a few of its instants, and its diagnostics at all of them."""
 
 from __future__ import annotations
 
