@@ -45,7 +45,7 @@ def outcome_lines(about: Mapping[str, Any]) -> list[str]:
     errors = f"velocity {cell(about['velocity_error'])}, pressure {cell(about['pressure_error'])}"
     errors += f", final velocity {cell(about['final_error'])}" if "final_error" in about else ""
     control = f"|f| = {about['control_norm']:.9g}"
-    control += f", at a limit on {about['bound_share']:.1%} of its region" if about.get("bound_share") else ""
+    control += f", constraints active on {about['bound_share']:.1%} of its region" if about.get("bound_share") else ""
     control += f", |b| = {about['wall_norm']:.6g} on the walls" if "wall_norm" in about else ""
     lines = [
         labelled("solve", f"{ending} after {about['iterations']} iterations: {method}"),

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 from pstokes.errors import InputError
 from pstokes.problem.physics import WALL_KINDS
 
-if TYPE_CHECKING:
-    from pstokes.problem.definition import Problem
-
+Problem = Any  # `definition.Problem`, whose module imports this one
 OF_TIME = ("scheme", "initial_u", "gamma_final")
 
 

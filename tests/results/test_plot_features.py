@@ -4,7 +4,8 @@ import io
 
 import h5py
 import numpy as np
-from flows import lattice, sampled, vortex
+import pytest
+from flows import around, lattice, sampled, stokeslets, vortex
 from optima import CAVITY
 
 from pstokes import Problem, solve
@@ -37,5 +38,15 @@ def test_walls_and_limits_are_marked():
     options = f"{CAVITY} -walls slip,slip,control,fixed -control_region x<0.5 -max_force 1"
     panels, key = drawn(Problem(cells=8, beta=1e-3), options)
     walls = {"slip walls: x min, x max", "controlled walls: y min", "fixed walls: y max"}
-    assert set(key) == walls | {"control region", "force at a limit"}
+    assert set(key) == walls | {"control region", "active constraint"}
     assert len(panels["Control"].collections) > len(panels["Achieved flow"].collections)
+
+
+def test_a_hole_is_blank_and_has_its_pressure_drawn():
+    body = [((0.45, 0.55), (1, 0))]
+    rows = sampled(stokeslets(body), around(lattice(21), body, 0.2))
+    panels = drawn(Problem(cells=16, data=rows, beta=1e-6))[0]
+    image = panels["Pressure, about its mean"].images[0].get_array()
+    assert image.mask[len(image) // 2, len(image) // 2] and not image.mask[2, 2]
+    x, pressure = panels["Pressure along the surfaces"].lines[0].get_data()
+    assert np.ptp(x) == pytest.approx(0.38, abs=0.06) and np.corrcoef(x, pressure)[0, 1] > 0.9  # p goes as cos θ

@@ -78,7 +78,7 @@ def write_key(figure: Figure, instant: Instant, plane: Plane) -> None:
     if "control_region" in instant and instant.about.get("control_norm") != 0:
         entries.append(Line2D([], [], color=REGION, label="control region"))
     if "active" in instant:
-        entries.append(Patch(facecolor="0.3", edgecolor=ACTIVE, hatch=HATCH, label="force at a limit"))
+        entries.append(Patch(facecolor="0.3", edgecolor=ACTIVE, hatch=HATCH, label="active constraint"))
     if count := instant.about.get("samples_dropped"):
         entries.append(Line2D([], [], color=DROPPED, marker="x", linestyle="", label=f"dropped samples: {count}"))
     place = (0.5, 1 - 0.5 / figure.get_figheight())
