@@ -96,6 +96,8 @@ class Conditions:
             self._flow_error(defect, others, flow) if self.shear else space.norm(defect) / scale
         )
         diagnostics["gradient_norm"] = controls.norm(gradient) / self._gradient_scale(control, flow, scale)
+        if self.shear and space.norm(force):  # K would magnify the error of any other w in the adjoint's equation
+            adjoint = adjoint._replace(velocity=-beta * force)
         return Point(stokes_force, State(control, *flow, *adjoint[:2], diagnostics), nodal, defect, gradient, strains)
 
     def near(self, control: np.ndarray, velocity: np.ndarray | None = None) -> Point:

@@ -34,6 +34,7 @@ STILL = 0.05  # the relative step below which the coarse factors can serve again
 FIRST_DAMPING = 3e-4  # μ over γu with samples, which spares a PIV frame a wild first step
 FORCING = 0.02  # the most that GMRES's error may be of its step
 GOOD = 8  # iterations for each digit, up to which the preconditioner alone gives e
+STIFFER = 1e-3  # of GMRES's error with a viscosity of the shear rate, whose contrast magnifies it in the residuals
 STUCK = 0.01  # five steps in a row that are cut to this share show a singular Jacobian
 
 
@@ -78,7 +79,7 @@ class Damped(Formulation[Point]):
             jacobian.right_side(point.defect, point.gradient / self.beta),
             partial(jacobian.weights, own=True),
         )
-        least = 0.05 * goal / point.residual
+        least = (STIFFER if self.linear else 1) * 0.05 * goal / point.residual
         change = solver.solve(
             jacobian.multiply, residual, weights, lambda size: min(FORCING, max(size**1.5, least)), stop
         )

@@ -108,12 +108,12 @@ def _by_factors(factored: Factored, physics: Physics, load: np.ndarray, source: 
     return u, p
 
 
-def effective_viscosity(coefficients: Coefficients) -> np.ndarray:
-    """ν + σℓ² at the Gauss points, for the middle of the wavelengths that are left to the transforms."""
+def effective_viscosity(coefficients: Coefficients, coarseness: float = 0.5) -> np.ndarray:
+    """ν + σℓ² at the Gauss points, for a wave that is left to the transforms: from the finest, 0, to the coarsest, 1."""
     box = coefficients.gauss.grid.box
     coarse = (box.volume / COARSE_CELLS[box.dim]) ** (1 / box.dim)
     viscosity, drag = coefficients.positive()
-    return viscosity + drag * min(box.spacing) * coarse / 10
+    return viscosity + drag * (min(box.spacing) ** (1 - coarseness) * coarse**coarseness) ** 2 / 10
 
 
 def _scales(workspace: Workspace, physics: Physics, coefficients: Coefficients) -> tuple[np.ndarray, Physics]:

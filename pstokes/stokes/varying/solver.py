@@ -123,9 +123,9 @@ def _fits(workspace: Workspace, limits: dict[int, int]) -> bool:
 
 
 def _jumps(coefficients: Coefficients) -> bool:
-    gauss, logs = coefficients.gauss, np.log(effective_viscosity(coefficients))
+    gauss, logs = coefficients.gauss, np.log([effective_viscosity(coefficients, end) for end in (0, 1)])
     ranges = [np.column_stack([cut[:-1], cut[1:] + 1]) for cut in gauss.layout.cuts]
     ends = [cut[-1] + periodic for cut, periodic in zip(gauss.layout.cuts, gauss.grid.box.periodic, strict=True)]
     logs = gauss.layout.fetch(logs, [np.minimum(x, end) for x, end in zip(ranges, ends, strict=True)])
-    steepest = max(abs(np.diff(logs, axis=axis)).max(initial=0) for axis in range(logs.ndim))
+    steepest = max(abs(np.diff(logs, axis=axis)).max(initial=0) for axis in range(1, logs.ndim))
     return bool(gauss.grid.comm.allreduce(steepest, max) > math.log(JUMP))
