@@ -12,13 +12,14 @@ from pstokes.errors import InputError
 from pstokes.measured.crossing import crossed_walls
 from pstokes.measured.outliers import find_outliers
 from pstokes.measured.sampling import too_far_apart, wild_patch
-from pstokes.measured.unsampled import COARSE, FINE, Coverage, find_coverage
+from pstokes.measured.unsampled import COARSE, FINE, Coverage, distinct, find_coverage
 from pstokes.problem import Problem
 from pstokes.problem.box import Box
 from pstokes.problem.fields import Field, Fields
 from pstokes.readers import Samples
 from pstokes.solids.shape import Shape
 
+FEWEST = 5  # samples along each axis, for a fit that chooses its own β
 COUNTED = 5000  # samples, among which outliers are sought if they are only to be counted
 
 
@@ -83,6 +84,8 @@ def look_over(
     explained = bool(walls) or any("divergence" in text for text in warnings)
     sparse, patch = too_far_apart(rows[:, :dim], rows[:, dim:-1], coverage), wild_patch(rows[:, :dim], rows[:, dim:-1])
     warnings += filter(None, [sparse, patch])
+    if problem.beta is None and (count := len(distinct(rows[:, :dim]))) < FEWEST**dim:
+        warnings.append(f"{count} places are too few to give derivatives, so the pressure cannot be trusted")
     weights = (rows[:, -1].min() / rows[:, -1]) ** 2
     table = np.column_stack([rows[:, :-1], weights / weights.mean(), labels, stresses])
     return Frame(index, checksum, coverage, attributes, notes, warnings, explained, arrays), table

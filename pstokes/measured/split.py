@@ -59,9 +59,9 @@ class Split(Owner):
 
     @cached_property
     def bodies(self) -> Bodies:
-        """They are made of whole cells, over which the integral of ∇q owes nothing to the q within."""
-        holes = self.coverage.enclosed(self.gauss.coordinates)[0]
-        return Bodies(self.gauss, self._by_cells(holes) > 0, holes > 0)
+        """Whole cells, in and around each hole. The force's integral over them is that of the stresses around them."""
+        holes, around = (x(self.gauss.coordinates)[0] for x in (self.coverage.enclosed, self.coverage.surrounded))
+        return Bodies(self.gauss, self._by_cells(around) > 0, holes > 0)
 
     def values(self, function: np.ndarray) -> np.ndarray:
         """Those of a velocity, or of a control's first block, at the Gauss points."""

@@ -24,6 +24,7 @@ SHELL = 48  # samples around a ball, which give the density there
 ON_LATTICE = {2: 12, 3: 30}  # samples that a void must lack: more than a few missing vectors leave
 CLEARANCE = 0.5  # spacings by which the fluid reaches beyond a sample
 RIM = 1.5  # the same for `-control_region unsampled` in the margin: a nearer force would fit the outermost noise
+LAYER = 4  # spacings of fluid around a hole, beyond which the stresses on its body are best summed
 FINE, COARSE = (3, 2**18), (1, 2**14)  # a raster's pixels to a spacing, and their maximum: for a fit, and for a note
 
 
@@ -48,13 +49,15 @@ class Coverage:
     """`depth` is the distance into the sampled fluid, in units of the `spacing` along each axis, and 0 outside it.
 
     The `voids` leave out those that a known solid explains. `holes` counts those that are `enclosed` by fluid,
-    and `patches` the separate parts of the fluid. `region` is that of `-control_region unsampled`.
+    and `patches` the separate parts of the fluid. `surrounded` has those holes with a layer of fluid around each.
+    `region` is that of `-control_region unsampled`.
     """
 
     spacing: np.ndarray
     depth: Pixels
     voids: Pixels
     enclosed: Pixels
+    surrounded: Pixels
     margin: Pixels
     region: Pixels
     holes: int
@@ -104,6 +107,7 @@ def find_coverage(
         depth=Pixels(box, depth),
         voids=Pixels(box, voids & ~margin),
         enclosed=Pixels(box, np.isin(labels, holes)),
+        surrounded=Pixels(box, _with_layers(np.isin(labels, holes), fluid, sides / shape, max(box.spacing / spacing))),
         margin=Pixels(box, margin),
         region=Pixels(box, region),
         holes=len(holes),
@@ -172,6 +176,17 @@ def _missing_clusters(points: np.ndarray, rows: Sequence[np.ndarray], places: np
     growth = 4 * (dim - 1) * lone / (lone + len(points))  # each further vector makes a cluster so much less likely
     least = (math.log(len(points)) + 4) / -math.log(max(growth, 1e-9)) if growth < 0.9 else math.inf
     return (sizes >= max(least, ON_LATTICE[dim]))[sites(places)]
+
+
+def _with_layers(holes: np.ndarray, fluid: np.ndarray, pixel: np.ndarray, cell: float) -> np.ndarray:
+    """Each layer keeps over a `cell` from the fluid that is nearer to another void, so that no two share a cell."""
+    if not holes.any():
+        return holes
+    depth, nearest = ndimage.distance_transform_edt(fluid, pixel, return_indices=True)
+    owners = (ndimage.label(holes)[0])[tuple(nearest)]
+    inner = ndimage.minimum_filter(owners, 3) == ndimage.maximum_filter(owners, 3)
+    room = ndimage.distance_transform_edt(np.pad(inner, 1), pixel)[(slice(1, -1),) * holes.ndim]
+    return holes | ((owners > 0) & (depth < LAYER) & (room > 1.5 * cell))
 
 
 def _label(region: np.ndarray, periodic: Sequence[bool]) -> np.ndarray:
