@@ -92,12 +92,14 @@ class Split(Owner):
     def complete(self, state: State, given: Values = 0.0) -> tuple[State, np.ndarray]:
         """The state with the true pressure and force, and the `bodies`' forces. Its fit had the force `given` too."""
         change, bodies = self._balance(state, self.inertia(state.velocity) + given, TOLERANCE)
+        bodies += self._leak(state.velocity, state.velocity)
         diagnostics = state.diagnostics | {"control_norm": self.spaces[0].norm(change.control[: self.spaces[0].size])}
         return dataclasses.replace(state, **change._asdict(), diagnostics=diagnostics), bodies
 
     def derivative(self, velocity: np.ndarray, change: Change, unsteady: Values = 0.0) -> tuple[Change, np.ndarray]:
         """That of `complete`, at a state with this velocity, if ρ ∂u/∂t moves by `unsteady`."""
-        return self._balance(change, self._moved_inertia(velocity, change) + unsteady * self.fluid, INEXACT)
+        moved, bodies = self._balance(change, self._moved_inertia(velocity, change) + unsteady * self.fluid, INEXACT)
+        return moved, bodies + self._leak(velocity, change.velocity) + self._leak(change.velocity, velocity)
 
     def noise_force(self, velocity: np.ndarray, change: Change) -> float:
         """The rms of the force that one draw of the noise brings, which has enough freedom to stand for all."""
@@ -118,6 +120,16 @@ class Split(Owner):
         bodies = self.bodies.totals(own + inertia + self.gradient(potential))
         control = np.concatenate([space.inverse_mass(self.load(force)), fit.control[space.size :]])
         return Change(control, fit.velocity, self._continued(self._nodal(fit.pressure) + potential)), bodies
+
+    def _leak(self, velocity: np.ndarray, field: np.ndarray) -> np.ndarray | float:
+        """∫ρv div a over each body, which turns the convective term's integral into the flux of momentum.
+
+        The elements' divergence vanishes only weakly, and the made-up flow in a hole may have much of it.
+        """
+        if not (self.density and self.bodies.count):
+            return 0.0
+        divergence = sum(self.gradient(part)[axis] for axis, part in enumerate(self.spaces[0].synthesise(velocity)))
+        return self.density * self.bodies.totals(divergence * self.values(field))
 
     def _continued(self, nodal: np.ndarray) -> np.ndarray:
         """The pressure with these nodal values in the fluid, which is continued from the samples beyond it."""
