@@ -12,6 +12,7 @@ _HOMES = {
     "Problem": "problem",
     "solve": "api",
     "ReducedSystem": "api.reduced",
+    "ReducedFunctional": "api.functional",
     "Result": "results.result",
     "load": "results.result",
     "Error": "errors",

@@ -51,7 +51,7 @@ class Approach:
 def add_body_forces(contents: Contents, outcome: Outcome) -> Bodies | None:
     """The bodies are the parts of a control region that touch no wall. Collective."""
     case, bodies, rows = contents.case, None, []
-    if case.problem.control_region is None:
+    if case.problem.control_region is None or (case.problem.forceless and case.problem.stated):
         return None
     from pstokes.measured.bodies import Bodies
 

@@ -11,9 +11,12 @@ from mpi4py import MPI
 
 from pstokes.control.model import Model
 from pstokes.control.objective import Objective
+from pstokes.control.terms import Term
 from pstokes.errors import InputError
 from pstokes.fem.grid import check_indices
 from pstokes.multilevel.configuration import check_levels
+from pstokes.optimise.defaults import create_optimiser, create_task
+from pstokes.optimise.loop import Optimiser
 from pstokes.optimise.memory import Memory
 from pstokes.optimise.outcome import Watcher
 from pstokes.problem import Problem
@@ -26,6 +29,7 @@ from pstokes.runtime.timing import phase
 if TYPE_CHECKING:
     from pstokes.api.frame import Frame
     from pstokes.api.measurements import Measurements
+    from pstokes.problem.statement import Statement
 
 
 class Case(Owner):
@@ -34,20 +38,35 @@ class Case(Owner):
     objective: Objective
 
     def __init__(
-        self, problem: Problem, settings: Settings, comm: MPI.Comm, prefix: str = "", watcher: Watcher | None = None
+        self,
+        problem: Problem,
+        settings: Settings,
+        comm: MPI.Comm,
+        prefix: str = "",
+        watcher: Watcher | None = None,
+        general: bool = False,
     ) -> None:
         self.watcher = watcher or Watcher()
         self.problem, self.settings, self.comm, self.prefix = problem, settings, comm, prefix
         self.measurements: Measurements | None = None
         self.frame: Frame | None = None
+        self.statement: Statement | None = None
+        self.general = general  # whether the optimiser must be one that takes any objective and any unknown
         if problem.data is not None:
             with phase("read"):
-                from pstokes.api import measurements
-            self.measurements = measurements.Measurements(problem, comm)
+                from pstokes.api import measurements, timed_samples
+            self.measurements = (timed_samples.TimedSamples if problem.time else measurements.Measurements)(
+                problem, comm
+            )
         self.box = box = self.measurements.box if self.measurements else problem.box()
-        self.fields = Fields.compile(problem, box.dim)
+        if problem.stated or general:
+            from pstokes.problem.statement import state
+
+            with together(comm):
+                self.statement, self.problem = state(problem, box)
+        self.fields = Fields.compile(self.problem, box.dim)
         with together(comm):
-            self.problem = with_typical_values(problem, box)
+            self.problem = with_typical_values(self.problem, box)
         self._check_beta()
         check_indices(box, problem.steps or 1)
         check_levels(problem.levels, box)
@@ -63,6 +82,7 @@ class Case(Owner):
         with phase("targets"):
             self.given = self.objective_kind.discretise(self.model, self.fields)
             self.given.check()
+            self._more = self._stated_terms(self.statement) if self.statement else []
         self._current, self.memory = self.keep(Owner()), Memory(self.measurements.extent if self.measurements else None)
         return self.use(self.measurements.typical if self.measurements else 0)
 
@@ -84,17 +104,38 @@ class Case(Owner):
                 )
         with phase("set-up"):
             self.model.stokes()
-            objective = owner.keep(self.objective_kind(self.model, given, samples))
+            more = list(self._more)
+            if samples and self.problem.time:
+                from pstokes.unsteady.frames import FrameTracking
+
+                more, samples = [*more, owner.keep(FrameTracking.create(self.model, self.fields, samples))], None
+            objective = owner.keep(self.objective_kind(self.model, given, samples, more=more))
         with phase("gradient"):
-            _ = objective.first_adjoint
+            _ = self.general or objective.first_adjoint
         return frame, objective
+
+    def optimiser(self, objective: Objective, beta: float, watcher: Watcher) -> Optimiser:
+        if not (self.general and self.statement):
+            return create_optimiser(objective, beta, watcher, self.memory)
+        from pstokes.reduced.defaults import general_optimiser
+
+        return general_optimiser(create_task(objective, beta, watcher, self.memory), self.statement)
 
     @property
     def fingerprint(self) -> str:
         """Equal for two cases only if their optima are, for equal β. It is empty if a function hides the content."""
-        text = content(self.problem, self.settings)
+        text = content(self.statement.problem if self.statement else self.problem, self.settings)
         parts = (text, self.box, self.frame.checksum if self.frame else None)
         return hashlib.sha256(repr(parts).encode()).hexdigest()[:32] if text else ""
+
+    def _stated_terms(self, statement: Statement) -> list[Term]:
+        """An objective that is a convex quadratic is a term like any other. All else makes the case `general`."""
+        from pstokes.reduced.quadratic import as_term
+
+        plain = not (self.general or statement.unknowns or self.problem.constraint or self.problem.optimiser == "tao")
+        term = as_term(self.model, statement) if plain else None
+        self.general = term is None
+        return [term] if term else []
 
     def _wrap_in_time(self) -> type[Objective]:
         """Settle the scheme, and put the model in time around the steady one."""
@@ -103,7 +144,8 @@ class Case(Owner):
         from pstokes.unsteady.start import may_ring
 
         if self.problem.scheme == "auto":
-            rings = may_ring(self.model, self.fields, self.problem.steps or 1)
+            moved = self.statement and any(map(self.statement.depends, ("wall_u", "solid_u", "initial_u")))
+            rings = moved or may_ring(self.model, self.fields, self.problem.steps or 1)
             self.problem = dataclasses.replace(self.problem, scheme="bdf2" if rings else "midpoint")
         self.model = self.keep(UnsteadyModel(self.problem, self.model, self.watcher.stepped))
         return UnsteadyObjective

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Iterator
 from datetime import datetime, timezone
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -21,6 +22,9 @@ from pstokes.results.hdf5 import Block
 from pstokes.results.result import Result
 from pstokes.runtime.timing import phase
 
+if TYPE_CHECKING:
+    from pstokes.problem.statement import Statement
+
 Piece = tuple[int | None, Makers]  # the fields of one stage, or with None those that have no stages
 
 
@@ -32,6 +36,7 @@ class Contents:
 
     def __init__(self, case: Case, outcome: Outcome) -> None:
         self.case, self.grid, self.state, self.beta = case, case.model.grids[0], outcome.state, outcome.beta
+        self.objective = outcome.state.objective or case.objective
         self.arrays = {axis: line.nodes for axis, line in zip("xyz", self.grid.lines, strict=False)}
         self.arrays["residual_history"] = np.array(outcome.history)
         self.arrays["cost_history"] = np.array(outcome.costs or [outcome.state.diagnostics["cost"]])
@@ -55,13 +60,37 @@ class Contents:
             "petsc_version": ".".join(map(str, PETSc.Sys.getVersion())),
             "created": datetime.now(timezone.utc).isoformat(timespec="seconds"),
         }
-        self.makers = {} if case.problem.time else NodalFields(case.objective, outcome.state, outcome.beta).makers()
+        self.makers = {} if case.problem.time else NodalFields(self.objective, outcome.state, outcome.beta).makers()
         if case.problem.solid is not None:
             from pstokes.api.solid_forces import force_table
 
             self.arrays["solid_forces"] = force_table(
-                case.objective.by_transforms if outcome.failure else case.objective, outcome.state, outcome.beta
+                self.objective.by_transforms if outcome.failure else self.objective, outcome.state, outcome.beta
             )
+        self.fields, self._unknowns = dict(layout.FIELDS), list[Piece]()
+        if case.statement:
+            self._add_stated(case.statement)
+
+    def _add_stated(self, statement: Statement) -> None:
+        """The unknowns, the terms of J and the constraints, and the formulas as the user gave them."""
+        parts = dict(self.state.parts)
+        if "objective_value" in self.state.diagnostics:
+            parts[statement.problem.objective or ""] = self.attributes.pop("objective_value")
+        constraints = [parts.pop(quantity.text, math.nan) for quantity in statement.quantities[1:]]
+        if rest := self.attributes["cost"] - sum(parts.values()):
+            parts["misfit and controls"] = rest * (abs(rest) > 1e-14 * abs(self.attributes["cost"]))
+        parts = {name: value for name, value in parts.items() if value or name != "misfit and controls"}
+        self.attributes |= {"term_names": tuple(parts), "term_values": tuple(parts.values())} if parts else {}
+        self.attributes |= {"constraint_values": tuple(constraints)} if constraints else {}
+        for name in ("viscosity", "drag"):
+            self.attributes |= {f"{name}_formula": getattr(statement.problem, name)} if statement.depends(name) else {}
+        for unknown in statement.unknowns:
+            name, values = layout.UNKNOWN + unknown.name, self.state.unknowns[unknown.name]
+            if not unknown.axes:
+                self.arrays[name] = values if unknown.timed else values[0]
+                continue
+            self.fields[name] = layout.Field(1, vector=False, staged=unknown.timed)
+            self._unknowns += [(n if unknown.timed else None, {name: x[None].copy}) for n, x in enumerate(values)]
 
     def result(self, path: Path | None = None, keep: bool = True) -> Result:
         """Compute the fields, and write each to `path` as soon as it is ready. Collective.
@@ -70,8 +99,9 @@ class Contents:
         """
         makers, self.makers = self.makers, {}  # they may refer to this object, and a cycle would keep the fields alive
         pieces: list[Piece] = self._stages() if self.case.problem.time else [(None, makers)]
+        pieces += self._unknowns
         names = [name for _, some in pieces for name in some]
-        shapes = {name: layout.FIELDS[name].shape(self.case.box.cells, self.case.problem.steps) for name in names}
+        shapes = {name: self.fields[name].shape(self.case.box.cells, self.case.problem.steps) for name in names}
         fields: dict[str, Block] = {}
         computed = self._computed(pieces, shapes)
         computed = self._kept(computed, fields) if keep else computed
@@ -88,7 +118,7 @@ class Contents:
             stage, makers = pieces.pop(0)
             for name, make in makers.items():
                 with phase("fields"):
-                    degree = layout.FIELDS[name].degree
+                    degree = self.fields[name].degree
                     values = _interleaved(self.grid.for_result(make(), degree))
                     owned = self.grid.result_layout(degree).owned[::-1]
                 if stage is not None:
@@ -110,7 +140,7 @@ class Contents:
     def _stages(self) -> list[Piece]:
         from pstokes.unsteady.objective import UnsteadyObjective
 
-        objective = self.case.objective
+        objective = self.objective
         assert isinstance(objective, UnsteadyObjective)
         pieces: list[Piece] = [
             (n, NodalFields(*instant, self.beta).makers()) for n, instant in enumerate(objective.instants(self.state))

@@ -85,6 +85,9 @@ def _quadratic(problem: Problem) -> Problem:
         "control_region",
         "outliers",
         "error_bars",
+        "objective",
+        "unknowns",
+        "constraint",
     )
     refused = problem.given(*names)
     refused += ["walls control"] * ("control" in (problem.walls or ""))

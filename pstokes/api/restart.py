@@ -16,7 +16,7 @@ from pstokes.fem import lines
 from pstokes.optimise.outcome import Guess
 from pstokes.problem.fields import nonlinear
 from pstokes.results import hdf5
-from pstokes.results.layout import FIELDS
+from pstokes.results.layout import UNKNOWN, field_of
 from pstokes.results.result import Result
 from pstokes.results.stripes import Block
 from pstokes.runtime.parallel import together
@@ -55,8 +55,9 @@ def check_restart(case: Case, path: File) -> dict[str, Any]:
 
 def read_guess(case: Case, path: File, beta: float) -> Guess:
     """A start from a file that was solved with this β, on any grid of our box. In time, its steps may differ too."""
+    unknowns = _unknowns(case, path)
     if case.problem.schedule is None:
-        return _steady_guess(case, case.model, case.given, path, beta, None)
+        return _steady_guess(case, case.model, case.given, path, beta, None)._replace(unknowns=unknowns)
     from pstokes.unsteady.given import UnsteadyGiven
     from pstokes.unsteady.model import UnsteadyModel
 
@@ -65,12 +66,28 @@ def read_guess(case: Case, path: File, beta: float) -> Guess:
     guesses = [_steady_guess(case, model, given, path, beta, time) for given, time in stages]
     forces, walls = zip(*(model.controls(beta).split(guess.control) for guess in guesses), strict=True)
     velocities = [guess.velocity for guess in guesses if guess.velocity is not None]
-    return Guess(np.concatenate(forces + walls), beta, np.concatenate(velocities) if velocities else None)
+    return Guess(np.concatenate(forces + walls), beta, np.concatenate(velocities) if velocities else None, unknowns)
+
+
+def _unknowns(case: Case, path: File) -> dict[str, np.ndarray]:
+    """Those of the case's that the file has in the same kind, each with a first index of stages."""
+    found, schedule = {}, case.problem.schedule
+    for unknown in case.statement.unknowns if case.statement else ():
+        name, times = UNKNOWN + unknown.name, schedule.times if schedule and unknown.timed else [0.0]
+        with together(case.comm), hdf5.open_result(path) as file:
+            if name not in file or (file[name].ndim > 1) != bool(unknown.axes):
+                continue
+            if not unknown.axes:
+                values = file[name][()]
+                found[unknown.name] = np.interp(times, file["t"][()] if values.ndim else [0], np.ravel(values))
+        if unknown.axes:
+            found[unknown.name] = np.concatenate([_read(case, path, time, name) for time in times])
+    return found
 
 
 def _steady_guess(case: Case, model: Model, given: Given, path: File, beta: float, time: float | None) -> Guess:
     problem, space, walls, read = case.problem, model.spaces()[0], model.walls(), partial(_read, case, path, time)
-    # The stored force lacks what the limits have cut off, and the adjoint has it.
+    # The stored force lacks what the constraints have cut off, and the adjoint has it.
     control, velocity = space.represent(read("adjoint_velocity") / -beta if problem.limited else read("control")), None
     if walls or nonlinear(problem):
         values = read("velocity")
@@ -86,9 +103,9 @@ def read_result(case: Case, path: File) -> Result:
     grid, fields, arrays = case.model.grids[0], {}, {}
     with phase("read"), together(case.comm), hdf5.open_result(path) as file:
         for name, dataset in file.items():
-            if name in FIELDS:
-                owned = grid.result_layout(FIELDS[name].degree).owned[::-1]
-                if "steps" in file.attrs and FIELDS[name].staged:
+            if field := field_of(name, dataset.shape, grid.dim):
+                owned = grid.result_layout(field.degree).owned[::-1]
+                if "steps" in file.attrs and field.staged:
                     owned = (slice(0, len(dataset)), *owned)
                 fields[name] = Block(dataset[owned], owned, dataset.shape)
             elif case.comm.rank == 0 or not name.startswith(("sample_", "dropped_")):
@@ -97,16 +114,20 @@ def read_result(case: Case, path: File) -> Result:
 
 
 def _read(case: Case, path: File, time: float | None, name: str) -> np.ndarray:
-    """A file's vector field at the nearest time, interpolated to our nodes. Each rank reads what lies under its own."""
+    """A file's field at the nearest time, interpolated to our nodes. Each rank reads what lies under its own."""
     grid = case.model.grids[0]
     with phase("read"), together(case.comm), hdf5.open_result(path) as file:
+        field = field_of(name, file[name].shape, grid.dim)
+        assert field is not None
+        degree = field.degree
         matrices = [
-            lines.Line(int(cells), 0, 1).sampling(2, np.arange(owned.start, owned.stop) / (2 * line.cells))
-            for cells, line, owned in zip(file.attrs["cells"], grid.lines, grid.layouts[2].owned, strict=True)
+            lines.Line(int(cells), 0, 1).sampling(degree, np.arange(owned.start, owned.stop) / (degree * line.cells))
+            for cells, line, owned in zip(file.attrs["cells"], grid.lines, grid.layouts[degree].owned, strict=True)
         ]
         under = [slice(matrix.indices.min(), matrix.indices.max() + 1) for matrix in matrices]
-        stage = [int(np.argmin(abs(file["t"][()] - time)))] if "steps" in file.attrs else []
-        values = np.moveaxis(file[name][(*stage, *under[::-1])], -1, 0)
+        stage = [int(np.argmin(abs(file["t"][()] - time)))] if "steps" in file.attrs and field.staged else []
+        values = file[name][(*stage, *under[::-1])]
+        values = np.moveaxis(values, -1, 0) if field.vector else values[None]
         if not np.isfinite(values).all():
             raise InputError(f"{path} has a {name} that is not finite")
         for axis, (matrix, part) in enumerate(zip(matrices, under, strict=True)):

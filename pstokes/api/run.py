@@ -17,7 +17,6 @@ from pstokes.api.outputs import Outputs
 from pstokes.api.reporter import Reporter
 from pstokes.control.idle import idle_options
 from pstokes.errors import Error, InputError, Interrupted, NotConverged, WriteError
-from pstokes.optimise.defaults import create_optimiser
 from pstokes.optimise.loop import Optimiser
 from pstokes.optimise.outcome import Guess, Outcome
 from pstokes.problem import Problem
@@ -87,6 +86,11 @@ class Run(Reporter):
         """One for each β."""
         if self.case.measurements is None:
             return [Approach(self.case, beta) for beta in self.case.problem.betas(self.case.box)]
+        if self.problem.stated or self.problem.time:
+            from pstokes.api.stated_fit import StatedFit, TimedFit
+
+            kind = TimedFit if self.problem.time else StatedFit
+            return [kind(self.case, beta, self) for beta in self.case.problem.betas(self.case.box)]
         from pstokes.api.choice import Chooser
 
         chooser = Chooser(self.case, self, self.tried, earlier)
@@ -136,7 +140,7 @@ class Run(Reporter):
         self.approach, objective = approach, approach.objective()
         with (
             petsc_options.inserted(approach.options, self.prefix, replace=False),
-            create_optimiser(objective, approach.beta, self, self.case.memory) as optimiser,
+            self.case.optimiser(objective, approach.beta, self) as optimiser,
         ):
             outcome, self.guess = approach.minimise(optimiser, self.guess), None
             return self._conclude(outcome, optimiser)

@@ -25,6 +25,7 @@ class SampleSet(NamedTuple):
     """This rank's samples: points as (point, axis), velocities as (component, point), and weights of mean one.
 
     Rows that repeat one another share a label. `stresses` holds the upper triangle of the Reynolds stresses, by rows.
+    In time, each sample has its own of `times`.
     """
 
     points: np.ndarray
@@ -32,6 +33,7 @@ class SampleSet(NamedTuple):
     weights: np.ndarray
     labels: np.ndarray
     stresses: np.ndarray | None = None
+    times: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

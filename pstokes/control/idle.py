@@ -22,6 +22,7 @@ def idle_options(objective: Objective) -> list[str]:
         if isinstance(term, Tracking) and term.field == 0
     ]
     unweighted = bool(weights) and not model.comm.allreduce(bool(weights[0].any()), max)
+    untargeted = problem.data is None and not (given.fields.target_u or given.fields.target_p)
     cases = [
         (
             empty,
@@ -29,11 +30,11 @@ def idle_options(objective: Objective) -> list[str]:
             "there is no force to limit, since -control_region is empty",
         ),
         (empty and not problem.forceless, ("control_region",), "it covers no volume, so there is no force"),
-        (problem.forward, ("beta",), "nothing is controlled"),
-        (problem.forward and not objective.terms, ("gamma_u", "weight_u"), "there is no target"),
+        (problem.forceless and not model.walls(), ("beta",), "neither a force nor a wall is controlled"),
+        (untargeted and (problem.forward or problem.stated), ("gamma_u", "weight_u"), "there is no target"),
         (unweighted, ("weight_u",), "the weight covers no volume, so the velocity's misfit is 0"),
         (
-            given.fields.wall_u is not None and given.walls_at_rest(model),
+            given.fields.wall_u is not None and problem.unknowns is None and given.walls_at_rest(model),
             ("wall_u",),
             "it is 0 wherever a wall takes it",
         ),

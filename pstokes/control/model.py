@@ -88,12 +88,12 @@ class Model(Owner):
         """The same with so much more drag."""
         return self.with_problem(dataclasses.replace(self.problem, drag=self.problem.drag + drag))
 
-    def with_medium(self, medium: Medium) -> Model:
+    def with_medium(self, medium: Medium, problem: Problem | None = None) -> Model:
         """A new model for other coefficients, on the same levels. It is no view: destroy it, before this one."""
         model = copy.copy(self)
         vars(model).pop("_kept", None)
         model._built, model._owner, model.medium = {}, Owner(), medium
-        return model
+        return model._pose(problem, self.levels) if problem else model
 
     def destroy(self) -> None:
         if "_owner" in vars(self):

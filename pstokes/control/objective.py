@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -30,7 +30,8 @@ Loaded = tuple[np.ndarray, dict[str, float]]  # a force's dual vector, and its d
 class State:
     """A control with its flow and adjoint, as functions, and the diagnostics of the result file.
 
-    `control` has all blocks. Under constraints its first is v = −w/β, and the force is prox(v).
+    `control` has all blocks. Under constraints its first is v = −w/β, and the force is prox(v). With `unknowns`,
+    `objective` is the problem in which those have their values.
     """
 
     control: np.ndarray
@@ -39,6 +40,9 @@ class State:
     adjoint_velocity: np.ndarray
     adjoint_pressure: np.ndarray
     diagnostics: dict[str, float]
+    unknowns: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    objective: Objective | None = None
+    parts: Mapping[str, float] = dataclasses.field(default_factory=dict)  # of J, and the constraints, by their texts
 
     @property
     def flow(self) -> Flow:
@@ -48,7 +52,7 @@ class State:
 class Objective(Owner):
     """J on a model's finest grid. `samples` take the place of the velocity's target. Every method is collective.
 
-    `terms` and `constraints` are another objective's, if they can be shared.
+    `terms` and `constraints` are another objective's, if they can be shared. `more` terms join those of the options.
     """
 
     discretise = Given.discretise
@@ -60,9 +64,10 @@ class Objective(Owner):
         samples: SampleSet | None = None,
         terms: Sequence[Term] | None = None,
         constraints: Constraints | None = None,
+        more: Sequence[Term] = (),
     ) -> None:
         self.model, self.given, self.samples = model, given, samples
-        self.terms = self._create_terms() if terms is None else terms
+        self.terms = [*(self._create_terms() if terms is None else terms), *more]
         pointwise = model.problem.limited or given.fields.force_cost
         self.constraints = (constraints or Constraints(model, given.fields)) if pointwise else None
         self._first_gradients: dict[float, float] = {}
@@ -179,7 +184,7 @@ class Objective(Owner):
         found, values = {"velocity_error": math.nan, "pressure_error": math.nan} | of_force, 0.0
         for value, own in (term.value(self.given, flow) for term in self.terms):
             found, values = found | own, values + value
-        found.setdefault("misfit", math.sqrt(2 * values))
+        found.setdefault("misfit", math.sqrt(2 * max(values - found.get("objective_value", 0), 0)))
         found["cost"] += values
         if self.model.walls():
             controls, wall = self.model.controls(beta), others + self.given.wall_offset

@@ -40,6 +40,14 @@ class Term(ABC):
     def on(self, spaces: Sequence[Space], rank_one: bool = True) -> Term:
         """The same on a coarser grid or in steady spaces. Without `rank_one` it leaves out a part of that rank."""
 
+    def initial_gradient(self, given: Given, flow: Flow) -> np.ndarray | float:
+        """Its derivative by u(0), where it reads that itself."""
+        return 0.0
+
+    def hessian_with_initial(self, change: Flow, initial: np.ndarray) -> tuple[Derivative, np.ndarray | float]:
+        """As `hessian`, if u(0) changes too; and what `initial_gradient` gains."""
+        return self.hessian(change), 0.0
+
     def matrices(self) -> Derivative:
         """The Hessian for a factorisation, as in `Norm.gathered`. What is left out only costs iterations."""
         return None, None

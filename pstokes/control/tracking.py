@@ -22,7 +22,9 @@ def create_terms(owner: Owner, model: Model, fields: Fields, samples: SampleSet 
     """On the model's finest grid. Their norms go to `owner`. A term of weight 0 still gives its error. Collective."""
     problem, (velocity, pressure), terms = model.problem, model.spaces(), list[Term]()
     if samples is not None:
-        norm = PointNorm(velocity, samples.points, samples.weights * _omega(model, fields, list(samples.points.T)))
+        norm = PointNorm(
+            velocity, samples.points, samples.weights * misfit_weight(model, fields, list(samples.points.T))
+        )
         terms.append(SampleTracking(problem.gamma_u, owner.keep(norm), samples.velocity))
     elif fields.target_u:
         terms.append(Tracking(problem.gamma_u, owner.keep(velocity_norm(model, fields))))
@@ -39,10 +41,10 @@ def velocity_norm(model: Model, fields: Fields) -> Norm:
         return Norm(model.spaces()[0])
     gauss, schedule = model.gauss(0, LAW_POINTS), model.problem.schedule
     if schedule and varies(fields.weight_u):
-        stages = (_omega(model, fields.at(time), gauss.coordinates) for time in schedule.times)
+        stages = (misfit_weight(model, fields.at(time), gauss.coordinates) for time in schedule.times)
         omega: np.ndarray | float = np.array([np.broadcast_to(stage, gauss.weights.shape) for stage in stages])
     else:
-        omega = _omega(model, fields, gauss.coordinates)
+        omega = misfit_weight(model, fields, gauss.coordinates)
     return WeightedNorm(model.spaces()[0], _weighted(model, omega))
 
 
@@ -51,7 +53,8 @@ def _weighted(model: Model, omega: np.ndarray | float) -> WeightedMass:
     return WeightedMass.isotropic(gauss, gauss.weights * omega)
 
 
-def _omega(model: Model, fields: Fields, points: Sequence[np.ndarray]) -> np.ndarray | float:
+def misfit_weight(model: Model, fields: Fields, points: Sequence[np.ndarray]) -> np.ndarray | float:
+    """ω at some points. Collective."""
     if fields.weight_u is None:
         return 1.0
     solid = model.solid()

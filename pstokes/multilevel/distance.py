@@ -16,7 +16,7 @@ MOST_LEVELS = 3  # the coarsest grid then has a 16th or a 64th of the cells, and
 
 def uniform(problem: Problem, box: Box) -> bool:
     """Whether the force alone is controlled, and it acts and is judged alike throughout the fluid."""
-    plain = problem.data is None and problem.weight_u is None and not problem.limited
+    plain = not (problem.given("data", "weight_u", "objective") or problem.limited)
     return plain and not problem.physics(box.dim).controlled
 
 
@@ -37,7 +37,11 @@ def known_distance(model: Model, beta: float, level: int = 0) -> float:
     """That of a level, or infinity for a problem that the estimate does not cover."""
     problem = model.problem
     known = problem.boxed and not (model.medium or problem.data is not None or problem.time or model.physics.controlled)
-    return distance(problem, model.grids[level].box, beta) if known and problem.weight_u is None else math.inf
+    return (
+        distance(problem, model.grids[level].box, beta)
+        if known and not problem.given("weight_u", "objective")
+        else math.inf
+    )
 
 
 def levels_by_distance(model: Model, beta: float) -> list[int]:

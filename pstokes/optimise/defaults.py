@@ -89,7 +89,7 @@ def traits_of(task: Task) -> Traits:
         sampled=objective.samples is not None,
         stepped=problem.schedule is not None and not problem.schedule.periodic,
         timed=problem.time is not None,
-        velocity_alone=not (problem.given("gamma_p", "weight_u") or model.physics.controlled),
+        velocity_alone=not (problem.given("gamma_p", "weight_u", "data", "objective") or model.physics.controlled),
         planar=model.box.dim == 2,
         small=depth == 0 and can_factor(model, 0),
         easy=task.accuracy > 0 and conditioned and math.prod(model.box.cells) < 32**2,
@@ -105,12 +105,15 @@ def create_optimiser(
     preconditioners: Sequence[Configuration] = (),
 ) -> Optimiser:
     """For one objective and one β. `preconditioners` take the place of the defaults'. Collective."""
+    return optimiser_for(create_task(objective, beta, watcher, memory), preconditioners)
+
+
+def create_task(objective: Objective, beta: float, watcher: Watcher | None, memory: Memory | None) -> Task:
+    """With the tolerances of PETSc's options."""
     options, convective = PETSc.Options(objective.model.prefix), nonlinear(objective.model.problem)
     max_it = options.getInt("ksp_max_it", MOST_WITH_CONVECTION if convective else MOST_ITERATIONS)
     rtol, atol = options.getReal("ksp_rtol", RTOL), options.getReal("ksp_atol", 0)
-    return optimiser_for(
-        Task(objective, beta, memory or Memory(), watcher or Watcher(), rtol, atol, max_it), preconditioners
-    )
+    return Task(objective, beta, memory or Memory(), watcher or Watcher(), rtol, atol, max_it)
 
 
 def optimiser_for(task: Task, preconditioners: Sequence[Configuration] = ()) -> Optimiser:
@@ -201,6 +204,8 @@ def _methods(name: str, task: Task, preconditioners: Sequence[Configuration], la
 def _check_optimiser(name: str, traits: Traits) -> None:
     if traits.shearing and name != "newton":
         raise InputError(f"-optimiser {name} cannot go with a -viscosity of shear_rate: use newton")
+    if name in ("asymptotes", "tao"):
+        raise InputError(f"-optimiser {name} needs -unknowns, -constraint or an -objective")
     needs = {
         "ksp": "a problem with no convection, bounds or sparsity" * (traits.convective or not traits.linear),
         "descent": "convection, and a force with no constraints" * (traits.constrained or not traits.convective),
@@ -218,7 +223,7 @@ def _check_options(task: Task, names: Sequence[str]) -> None:
                 if model.problem.convective
                 else "a -viscosity of shear_rate"
                 if model.physics.shearing
-                else "limits on the force"
+                else "constraints on the force"
                 if task.objective.constraints
                 else "-optimiser newton"
             )
@@ -226,4 +231,4 @@ def _check_options(task: Task, names: Sequence[str]) -> None:
     if (kind := PETSc.Options(model.prefix).getString("pc_type", "python")) not in ("python", "none", "ksp"):
         raise InputError(f"-pc_type {kind}: the Hessian has no stored entries, so use none, ksp or the default")
     if model.problem.cycle == "newton" and task.objective.constraints and not nonlinear(model.problem):
-        raise InputError("-cycle newton cannot go with limits on the force: use krylov, v or auto")
+        raise InputError("-cycle newton cannot go with constraints on the force: use krylov, v or auto")

@@ -165,7 +165,8 @@ class Optimiser(Owner):
             if not (value := state.diagnostics.get(name, 0)) <= allowed:
                 return f"the iteration ended, but the {words} is {value:.1e}, not below {allowed:.1e}"
         with phase("check"):
-            state.diagnostics["state_residual"] = value = state_residual(self.objective, state, self.task.beta)
+            value = state_residual(state.objective or self.objective, state, self.task.beta)
+        state.diagnostics["state_residual"] = value
         if not (value <= (allowed := max(allowed, ALLOWED_RESIDUAL)) and math.isfinite(state.diagnostics["cost"])):
             fault = (
                 f"their relative residual is {value:.1e}, not below {allowed:.1e}"

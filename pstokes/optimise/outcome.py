@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ class Guess(NamedTuple):
     control: np.ndarray
     beta: float
     velocity: np.ndarray | None = None
+    unknowns: Mapping[str, np.ndarray] | None = None  # as a `State` has them
 
 
 class Change(NamedTuple):
@@ -57,7 +59,8 @@ class Outcome:
 
     def guess(self, problem: Problem) -> Guess:
         """For the next solve, with no more fields than that needs."""
-        return Guess(self.state.control, self.beta, self.state.velocity if nonlinear(problem) else None)
+        velocity = self.state.velocity if nonlinear(problem) else None
+        return Guess(self.state.control, self.beta, velocity, self.state.unknowns)
 
 
 class Watcher:

@@ -63,7 +63,7 @@ class Task:
 class Iterate:
     """Where a method stands: at a state that was solved afresh, or at what a function gives if that is needed."""
 
-    at: State | Callable[[], Guess]
+    at: State | Callable[[], Guess | State]
     residual: float | None = None  # in the method's own measure; None makes no entry in the history
     cost: float = math.nan
     met: float | None = None  # the relative tolerance that the method believes it has met, which asks for the check
@@ -74,7 +74,8 @@ class Iterate:
     def state(self, task: Task) -> State:
         """Collective."""
         if callable(self.at):
-            self.at = task.evaluate(self.at())
+            found = self.at()
+            self.at = found if isinstance(found, State) else task.evaluate(found)
         return self.at
 
 

@@ -63,6 +63,9 @@ class Problem:
     initial_u: Formula | None = None
     gamma_final: float = 0.0
     convection: str | bool = "on"
+    objective: str | None = None
+    unknowns: str | None = None
+    constraint: str | None = None
     data: Any = None
     noise: float | None = None
     data_columns: str | None = None
@@ -101,10 +104,20 @@ class Problem:
     def targets(self) -> tuple[Formula | None, Formula | None]:
         """u_d and p_d: the paper's, unless something of another problem is given."""
         given: tuple = (self.target_u, self.target_p, self.data, self.domain, self.wall_u, self.force, self.solid_u)
-        given += (self.initial_u,)
+        given += (self.initial_u, self.objective, self.unknowns, self.constraint)
         if self.dim == 2 and all(item is None for item in given):
             return PAPER_VELOCITY, PAPER_PRESSURE
         return self.target_u, self.target_p
+
+    @property
+    def stated(self) -> bool:
+        """Whether it has an objective, unknowns or constraints of the user's own."""
+        return any(text is not None for text in (self.objective, self.unknowns, self.constraint))
+
+    @property
+    def chooses_beta(self) -> bool:
+        """Whether the samples do."""
+        return self.data is not None and self.beta is None and not (self.forceless or self.stated or self.time)
 
     @property
     def unsampled(self) -> bool:
@@ -115,11 +128,13 @@ class Problem:
     def cheap_voids(self) -> bool:
         """Whether the samples get their default fit, whose force is cheap where there are none."""
         free = not (self.limited or self.gamma_p or self.data_inertia == "coupled")
-        return self.data is not None and self.beta is None and free
+        return self.chooses_beta and free
 
     @property
     def forceless(self) -> bool:
-        """Whether the control region is plainly empty, so that only the walls can act."""
+        """Whether the control region is plainly empty, so that only the walls and the unknowns can act."""
+        if self.control_region is None:
+            return self.unknowns is not None
         try:
             return isinstance(self.control_region, str | float | int) and float(self.control_region) == 0
         except ValueError:
@@ -128,7 +143,7 @@ class Problem:
     @property
     def forward(self) -> bool:
         """Whether nothing is controlled, so that there is only a flow to solve for."""
-        return self.forceless and "control" not in self.wall_kinds
+        return self.forceless and "control" not in self.wall_kinds and self.unknowns is None
 
     @property
     def limited(self) -> bool:
@@ -158,8 +173,9 @@ class Problem:
 
     @property
     def tracking(self) -> float:
-        """γu, and the final term's weight as if it were spread over the time."""
-        return self.gamma_u + (self.gamma_final / self.time if self.time else 0)
+        """γu, and the final term's weight as if it were spread over the time. An objective alone counts as 1."""
+        weight = self.gamma_u + (self.gamma_final / self.time if self.time else 0)
+        return weight or float(self.objective is not None and not self.gamma_p)
 
     def steady(self, drag: float) -> Problem:
         """The problem of one instant, with no inertia and with this much more drag."""
@@ -222,7 +238,7 @@ class Problem:
         """The values of β to solve for; none if the samples are to choose it."""
         if self.beta is not None:
             return self.beta if isinstance(self.beta, tuple) else (self.beta,)
-        if self.data is not None and not self.forceless:
+        if self.chooses_beta:
             return ()
         return (1e-6 * self.beta_unit(box) + 1e-2 * self.gamma_p * min(box.sides) ** 2 or 1.0,)
 
@@ -235,7 +251,7 @@ class Problem:
     @property
     def wall_kinds(self) -> tuple[str, ...]:
         """One kind for all walls, or one for each. Samples alone tell nothing of the walls, which are then open."""
-        window = self.data is not None and self.domain is None and self.wall_u is None
+        window = self.data is not None and self.domain is None and self.wall_u is None and self.unknowns is None
         kinds = self.walls or ("control" if window else "fixed")
         return (kinds,) if isinstance(kinds, str) else kinds
 

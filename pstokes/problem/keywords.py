@@ -15,7 +15,7 @@ CHOICES = {
     "scheme": ("auto", "midpoint", "bdf2", "euler", "periodic"),
     "convection": ("on", "off"),
     "cycle": ("auto", "newton", "krylov", "v"),
-    "optimiser": ("auto", "ksp", "newton", "descent"),
+    "optimiser": ("auto", "ksp", "newton", "descent", "asymptotes", "tao"),
     "coarse_solver": ("auto", "transform", "sparse", "shifted", "modes", "samples", "cg"),
     "stokes_solver": ("transform", "direct", "multigrid"),
     "data_zeros": ("auto", "mask", "keep"),
@@ -47,6 +47,9 @@ def converted(given: Mapping[str, Any]) -> dict[str, Any]:
     for name, convert in _CONVERTERS.items():
         if given[name] is not None:
             out[name] = convert(given[name])
+    for name in ("objective", "unknowns", "constraint"):
+        if given[name] is not None and not (isinstance(given[name], str) and given[name].strip()):
+            raise InputError(f"-{name} must be a text, which can be differentiated, and not {given[name]!r}")
     out["solid"] = solid_from(out["solid"], out["domain"], out["data"] is not None)
     for name, choices in CHOICES.items():
         if out[name] not in choices:

@@ -63,14 +63,15 @@ def check_walls(problem: Problem, dim: int | None) -> None:
 
 def _faults_of_time(problem: Problem) -> list[tuple[bool, str]]:
     timed, stray, ends = problem.time is not None, problem.given(*OF_TIME), problem.given("initial_u", "gamma_final")
+    of_frames = problem.given("data_frames", "data_inertia") + ["control_region unsampled"] * problem.unsampled
     return [
         (timed and problem.steps is None, "-time needs -steps, the number of equal steps"),
         (problem.steps is not None and not timed, "-steps needs -time"),
         (bool(stray) and not timed, f"-{', -'.join(stray)} needs -time"),
         (timed and not problem.density, "-time needs a positive -density, or the flow has no memory"),
         (
-            timed and problem.data is not None,
-            "-time cannot go with -data: for frames in time, give -data_frames series",
+            timed and bool(of_frames),
+            f"-{', -'.join(of_frames)} cannot go with -time, in which each frame gives samples at its own time",
         ),
         (
             problem.scheme == "periodic" and bool(ends),
@@ -85,17 +86,21 @@ def _faults_of_time(problem: Problem) -> list[tuple[bool, str]]:
 
 def _faults_of_goal(problem: Problem) -> list[tuple[bool, str]]:
     (velocity, pressure), sampled = problem.targets, problem.data is not None
+    tracks = problem.objective is None  # else a γ with no target is 0
     return [
         (problem.tracking == problem.gamma_p == 0, "-gamma_u and -gamma_p are both zero, so there is nothing to match"),
         (sampled and velocity is not None, "-target_u and -data both give the velocity to match: drop one"),
         (sampled and problem.gamma_u == 0, "-data needs a positive -gamma_u"),
         (problem.target_p is not None and problem.gamma_p == 0, "-target_p has no effect without a positive -gamma_p"),
-        (problem.gamma_p > 0 and pressure is None, "-gamma_p is positive, but there is no -target_p"),
-        (problem.gamma_final > 0 and velocity is None, "-gamma_final is positive, but there is no -target_u"),
+        (tracks and problem.gamma_p > 0 and pressure is None, "-gamma_p is positive, but there is no -target_p"),
         (
-            problem.gamma_u > 0 and velocity is None and not sampled and not problem.forward,
+            tracks and problem.gamma_final > 0 and velocity is None,
+            "-gamma_final is positive, but there is no -target_u",
+        ),
+        (
+            tracks and problem.gamma_u > 0 and velocity is None and not sampled and not problem.forward,
             "-gamma_u is positive, but there is no -target_u or -data (the paper's target serves only its own 2D "
-            "problem): give one, or -gamma_u 0",
+            "problem): give one, or an -objective, or -gamma_u 0",
         ),
         (problem.weight_u is not None and problem.tracking == 0, "-weight_u has no effect without a positive -gamma_u"),
         (problem.solid_u is not None and problem.solid is None, "-solid_u needs -solid"),
@@ -103,11 +108,28 @@ def _faults_of_goal(problem: Problem) -> list[tuple[bool, str]]:
 
 
 def _faults_of_data(problem: Problem) -> list[tuple[bool, str]]:
-    sampled, chosen = problem.data is not None, problem.beta is None and not problem.forceless
+    sampled, chosen = problem.data is not None, problem.chooses_beta
     stray = problem.given(*(name for name in vars(problem) if name.startswith("data_")), "outliers", "error_bars")
     constraints = problem.given("lower", "upper", "max_force", "sparsity", "control_region")
+    own = problem.given("objective", "unknowns", "constraint")
+    apart = ["data_frames series"] * (problem.data_frames == "series") + ["data_inertia split"] * (
+        problem.data_inertia == "split"
+    )
     return [
         (problem.noise is not None and not sampled, "-noise needs -data"),
+        (
+            sampled and problem.beta is None and not (chosen or problem.forceless),
+            f"the samples cannot choose beta with -{', -'.join(own or ['time'])}: give -beta",
+        ),
+        (
+            bool(own and apart),
+            f"-{', -'.join(apart)} adds inertia after the fit, so it cannot go with -{', -'.join(own)}: drop it, and "
+            "for frames in time give -time",
+        ),
+        (
+            bool(problem.time and problem.error_bars) and problem.unknowns is None,
+            "-error_bars with -time covers only the numbers of -unknowns",
+        ),
         (
             problem.noise is not None and not chosen and problem.error_bars is None,
             "-noise chooses beta, so it cannot go with -beta or -control_region 0, except to size -error_bars",

@@ -47,6 +47,11 @@ GROUPS = {
         Option("gamma_final", "G", "0", "weight of the velocity's misfit at t = T"),
         Option("convection", "on|off", "on", "off leaves unsteady Stokes flow"),
     ],
+    "Objectives and unknowns": [
+        Option("objective", "E", "none", "is added to J; it may use integral(E), boundary(E), solid_fx and unknowns"),
+        Option("unknowns", '"a=1, b(t)=0 in -2..2, m(x,y)=0.5"', "none", "numbers, histories and fields to optimise"),
+        Option("constraint", '"E <= C; E == C"', "none", "conditions on the optimum, in the terms of -objective"),
+    ],
     "Constraints on the force": [
         Option("lower", '"EX, EY[, EZ]"', "-inf", "least value of each component"),
         Option("upper", '"EX, EY[, EZ]"', "inf", "greatest value of each component"),
@@ -82,7 +87,12 @@ GROUPS = {
     "Solver": [
         Option("levels", "N", "chosen", "grids in the preconditioner; 1 is plain CG"),
         Option("cycle", "auto|newton|krylov|v", "auto", "the step on the levels between"),
-        Option("optimiser", "auto|ksp|newton|descent", "auto", "the method; -ksp_view shows what auto chose, and why"),
+        Option(
+            "optimiser",
+            "auto|ksp|newton|descent|asymptotes|tao",
+            "auto",
+            "the method; -ksp_view shows what auto chose, and why",
+        ),
         Option(
             "coarse_solver",
             "auto|transform|sparse|shifted|modes|samples|cg",
@@ -125,7 +135,7 @@ OPTIONS = {option.name: option for group in GROUPS.values() for option in group}
 
 # PETSc's options for objects, of which we can ask whether anything used them, and for the library as a whole.
 SOLVER_OPTION = re.compile(
-    r"((stokes_|base_|newton_|stokes_walls_)?(ksp|pc|mat)|(stokes|base)_(fieldsplit|mg|sub)|vec|dm|sf|viewer|draw)_\w+"
+    r"((stokes_|base_|newton_|stokes_walls_)?(ksp|pc|mat)|tao|(stokes|base)_(fieldsplit|mg|sub)|vec|dm|sf|viewer|draw)_\w+"
 )
 LIBRARY_OPTION = re.compile(
     r"log_(view\w*|trace|exclude|sync|threshold)|options_(left|view|monitor|suppress_deprecated_warnings)|info"

@@ -63,6 +63,16 @@ FIELDS = {
 FORCES = ("body_forces", "body_forces_std", "solid_forces")
 
 
+UNKNOWN = "unknown_"  # before an unknown's name
+
+
+def field_of(name: str, shape: Sequence[int], dim: int) -> Field | None:
+    """What a dataset is, unless it is a table. An unknown field has stages only if it depends on the time."""
+    if name.startswith(UNKNOWN) and len(shape) >= dim:
+        return Field(1, vector=False, staged=len(shape) > dim)
+    return FIELDS.get(name)
+
+
 def format_version(attributes: Mapping[str, Any]) -> int:
     """The oldest format that holds a result with these attributes, so that earlier releases read what they can."""
     return 2 if "steps" in attributes else 1
@@ -77,7 +87,9 @@ def problem_attributes(problem: Problem, box: Box) -> dict[str, Any]:
     names += ["time", "steps", "scheme", "gamma_final"] * (problem.time is not None)
     names += ["convection"] * (problem.time is not None or problem.data_frames == "series")
     names += problem.given("data_inertia")  # the run records what `auto` has become
+    names += ["objective", "unknowns", "constraint"]
     given = {name: value for name in names if (value := getattr(problem, name)) is not None}
+    given |= {"gamma_u": 0.0} if problem.stated and problem.target_u is None and problem.data is None else {}
     for name in ("viscosity", "drag"):  # a formula's number is its typical value
         if isinstance(value := given[name], Varying):
             text = value.formula if isinstance(value.formula, str) else "a Python function"

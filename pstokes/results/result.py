@@ -12,7 +12,7 @@ import numpy as np
 
 from pstokes.errors import InputError
 from pstokes.results import hdf5
-from pstokes.results.layout import FIELDS
+from pstokes.results.layout import field_of
 from pstokes.results.stripes import Block
 from pstokes.runtime.parallel import agree, together
 
@@ -91,7 +91,8 @@ class Result:
             agree(self._comm, {"the field": name, "the array of points": described})
         flat, (lower, upper) = points.reshape(-1, dim), np.reshape(self.domain, (dim, 2)).T
         axes = [lines.Line(*axis) for axis in zip(self.cells, lower, upper, strict=True)]
-        indices, weights = lines.evaluate(axes, FIELDS[name].degree, flat)
+        degree = (block.shape[len(block.owned) - 1] - 1) // self.cells[0]
+        indices, weights = lines.evaluate(axes, degree, flat)
         local, stages = [], block.shape[: len(block.owned) - dim]
         for index, part in zip(indices[::-1], block.owned[-dim:], strict=True):
             local.append(np.clip(index, part.start, part.stop - 1) - part.start)
@@ -108,8 +109,8 @@ class Result:
         comm = self._comm.Dup()  # so that no message of the host program's is mistaken for ours
         try:
             with together(comm):
-                shapes = {name: block.shape for name, block in self._fields.items() if comm.rank == 0}
-                fields = {name: _whole(name, np.empty(shape)) for name, shape in shapes.items()}
+                blocks = self._fields if comm.rank == 0 else {}
+                fields = {name: _whole(np.empty(block.shape), len(block.owned)) for name, block in blocks.items()}
             for name, block in self._fields.items():
                 _collect(comm, block, fields[name].values if fields else None)
         finally:
@@ -144,7 +145,8 @@ def load(path: str | os.PathLike[str]) -> Result:
     with hdf5.open_result(path) as file:
         attributes = hdf5.attributes_of(file)
         arrays = {name: item[()] for name, item in file.items() if hasattr(item, "shape")}
-    fields = {name: _whole(name, arrays.pop(name)) for name in FIELDS if name in arrays}
+    kinds = {name: field_of(name, np.shape(values), len(attributes["cells"])) for name, values in arrays.items()}
+    fields = {name: _whole(x := arrays.pop(name), x.ndim - kind.vector) for name, kind in kinds.items() if kind}
     return Result(attributes, arrays, fields)
 
 
@@ -167,6 +169,6 @@ def _messages(values: np.ndarray) -> list[np.ndarray]:
     return np.split(values.reshape(-1), range(MESSAGE, values.size, MESSAGE))
 
 
-def _whole(name: str, values: np.ndarray) -> Block:
-    counts = values.shape[:-1] if FIELDS[name].vector else values.shape
-    return Block(values, tuple(slice(0, count) for count in counts), values.shape)
+def _whole(values: np.ndarray, indices: int) -> Block:
+    """`indices` counts those of the stages and the nodes."""
+    return Block(values, tuple(slice(0, count) for count in values.shape[:indices]), values.shape)

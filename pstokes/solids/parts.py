@@ -62,6 +62,12 @@ class Parts:
         volumes = self.regions.totals(self.labels, self._own_volumes)
         return source - self._own_volumes * _ratio(self.outflux(source, values), volumes)[self.labels]
 
+    def levelled(self, pressure: np.ndarray, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The transpose of `balanced`: the box's pressure and the multipliers, with no level in a closed region."""
+        volumes, sums = (self.regions.totals(self.labels, self._own_volumes * x) for x in (1, pressure.ravel()))
+        levels = _ratio(sums * self.regions.closed, volumes)
+        return pressure - levels[self.labels].reshape(pressure.shape), multipliers - self.holding @ levels
+
     def _means(self, loads: np.ndarray) -> np.ndarray:
         return _ratio(self.regions.totals(self.owners, loads) * self.regions.closed, self.volumes)[self.owners]
 

@@ -75,10 +75,10 @@ class UnsteadyModel(Model):
     def stages(self) -> list[Model]:
         return [self.instant.at(*moment) for moment in enumerate(self.schedule.times)]
 
-    def with_medium(self, medium: Medium) -> Model:
+    def with_medium(self, medium: Medium, problem: Problem | None = None) -> Model:
         model = cast(UnsteadyModel, super().with_medium(medium))
         model._steady = model.keep(self._steady.with_medium(medium))
-        return model._pose(self.problem, self.levels)
+        return model._pose(problem or self.problem, self.levels)
 
     def equations(self, level: int = 0) -> Equations:
         return self.once(Equations, level, lambda: self._create_equations(level))

@@ -43,6 +43,13 @@ class FinalTracking(Term):
     def hessian(self, change: Flow) -> Derivative:
         return self.spread(self.gamma * self.norm.apply(final_velocity(self.schedule, change.velocity))), None
 
+    def initial_gradient(self, given: Given, flow: Flow) -> np.ndarray | float:
+        return self.schedule.final_weights[0] * self.gamma * self.norm.gradient(*self._end_and_target(given, flow))
+
+    def hessian_with_initial(self, change: Flow, initial: np.ndarray) -> tuple[Derivative, np.ndarray | float]:
+        load = self.gamma * self.norm.apply(final_velocity(self.schedule, change.velocity, initial))
+        return (self.spread(load), None), self.schedule.final_weights[0] * load
+
     def on(self, spaces: Sequence[Space], rank_one: bool = True) -> Term:
         """In steady spaces it is spread evenly over the time."""
         norm = self.norm.on(spaces[0].steady)
@@ -87,7 +94,8 @@ class UnsteadyObjective(Objective):
         self, of_force: dict[str, float], others: np.ndarray, flow: Flow | None, beta: float
     ) -> dict[str, float]:
         found, interval = super().diagnostics(of_force, others, flow, beta), self.model.schedule.interval
-        found["cost"] *= interval
+        for name in found.keys() & {"cost", "objective_value"}:
+            found[name] *= interval
         for name in found.keys() & {"control_norm", "wall_norm", "misfit"}:
             found[name] *= math.sqrt(interval)
         return found

@@ -36,7 +36,7 @@ class Solver(CoarseSolver):
     @staticmethod
     def refusal(objective: Objective) -> str | None:
         problem = objective.model.problem
-        if problem.given("gamma_p", "weight_u", "data") or objective.model.physics.controlled:
+        if problem.given("gamma_p", "weight_u", "data", "objective") or objective.model.physics.controlled:
             return "the force alone as the control, and a velocity field with no weight as the target"
         return None
 
