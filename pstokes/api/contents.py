@@ -65,7 +65,7 @@ class Contents:
             from pstokes.api.solid_forces import force_table
 
             self.arrays["solid_forces"] = force_table(
-                self.objective.by_transforms if outcome.failure else self.objective, outcome.state, outcome.beta
+                self.objective.by_transforms if outcome.failure and not self.state.objective else self.objective, outcome.state, outcome.beta
             )
         self.fields, self._unknowns = dict(layout.FIELDS), list[Piece]()
         if case.statement:

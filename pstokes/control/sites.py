@@ -28,7 +28,7 @@ Linear = Callable[[np.ndarray], np.ndarray]
 
 
 class Site(Owner, ABC):
-    """`points` are coordinates that broadcast to the shape of `weights`. Where a weight is 0, a point does not count."""
+    """`points` are coordinates that broadcast to the shape of `weights`. A point of weight 0 does not count."""
 
     def __init__(self, grid: Grid, points: Sequence[np.ndarray], weights: np.ndarray) -> None:
         self.grid, self.points, self.weights = grid, points, weights

@@ -53,7 +53,7 @@ class Quantity(NamedTuple):
 
 @dataclass(frozen=True)
 class Statement:
-    """For a problem as the user gave it. In an integrand, `_viscosity` and `_drag` stand for those that are no texts."""
+    """For a problem as the user gave it. In integrands, `_viscosity` and `_drag` stand for those with no unknown."""
 
     problem: Problem
     dim: int
@@ -65,7 +65,7 @@ class Statement:
         used = names_in([*(getattr(problem, name) for name in USERS), problem.objective, problem.constraint])
         for unknown in found:
             if unknown.axes not in (0, self.dim):
-                raise InputError(f"-unknowns: in {self.dim}D the field {unknown.name} must take {', '.join(self.axes)}")
+                raise InputError(f"-unknowns: in {self.dim}D, {unknown.name} must take {', '.join(self.axes)}")
             if unknown.timed and not problem.time:
                 raise InputError(f"-unknowns: {unknown.name} cannot take t, since there is no time without -time")
             if unknown.timed and unknown.name in names_in(problem.initial_u):
@@ -162,7 +162,7 @@ class Statement:
         expression, renamed = Expression(parser.components(1)[0]), {}
         if outside := expression.names & {*pointwise, *self.axes}:
             raise InputError(
-                f"{label}: {min(outside)} varies from place to place, so it cannot stand outside integral(...) or boundary(...)"
+                f"{label}: {min(outside)} is a field, so it cannot stand outside integral(...) or boundary(...)"
             )
         if expression.names & set(forces) and self.problem.solid is None:
             raise InputError(f"{label}: {min(expression.names & set(forces))} needs -solid")

@@ -109,7 +109,7 @@ class ConstrainedForce(Force):
         return self.constraints.values(function).ravel()
 
     def as_function(self, force: np.ndarray, gradient: np.ndarray, optimal: bool) -> np.ndarray:
-        """At the optimum that is f − ∇J/β, a Q2 function. The points of a cell settle it, so their weights may be any."""
+        """At the optimum that is f − ∇J/β, which is a Q2 function."""
         values = force - self.inverse_mass(gradient) / self.cost * optimal
         whole = Gauss(self.space.grid, LAW_POINTS)
         return self.space.inverse_mass(self.space.analyse(whole.load(whole.weights * values.reshape(self.shape))))

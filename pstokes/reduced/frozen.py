@@ -154,11 +154,12 @@ def _objective(gradient: Gradient, owner: Owner) -> Objective:
         given = base.discretise(model, dataclasses.replace(given.fields, **fields), given.load)
     if statement.depends("viscosity") or statement.depends("drag"):
         model = owner.keep(_with_fluid(gradient, values, timed))
+        model = model.with_problem(model.problem)  # a view, from which fields can be made after the owner has ended
     tracked = total(term.gradient(at.given, at.flow) for term in base.terms)
     load, source = (x if y is None else x - y for x, y in zip(gradient.loads, tracked, strict=True))
     objective = type(base)(model, given, base.samples, base.terms, base.constraints, [Remainder((load, source))])
     objective.first_adjoint = Adjoint(*gradient.adjoint, np.zeros(0))
-    return owner.keep(objective)
+    return objective
 
 
 def _components(expressions: Sequence[Expression], values: Values, points: Sequence[Any]) -> list[np.ndarray]:
