@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -22,6 +22,7 @@ from pstokes.optimise.outcome import Watcher
 from pstokes.problem import Problem
 from pstokes.problem.fields import Fields, with_typical_values
 from pstokes.problem.settings import Settings, command_line, content
+from pstokes.results.layout import problem_attributes
 from pstokes.runtime import machine
 from pstokes.runtime.parallel import Owner, together
 from pstokes.runtime.timing import phase
@@ -120,6 +121,13 @@ class Case(Owner):
         from pstokes.reduced.defaults import general_optimiser
 
         return general_optimiser(create_task(objective, beta, watcher, self.memory), self.statement)
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        """The problem's, for a result."""
+        found, statement = problem_attributes(self.problem, self.box), self.statement
+        names = filter(statement.depends, ("viscosity", "drag")) if statement else ()
+        return found | {f"{name}_formula": getattr(statement and statement.problem, name) for name in names}
 
     @property
     def fingerprint(self) -> str:

@@ -43,7 +43,7 @@ class Contents:
         self.arrays |= case.frame.arrays if case.frame else {}
         self.arrays |= {"t": np.array(case.problem.schedule.times)} if case.problem.schedule else {}
         self.attributes: dict[str, Any] = {
-            **layout.problem_attributes(case.problem, case.box),
+            **case.attributes,
             "beta": outcome.beta,
             **({"beta_wall": case.problem.wall_beta(case.box, outcome.beta)} if case.model.physics.controlled else {}),
             "converged": outcome.failure is None,
@@ -65,14 +65,16 @@ class Contents:
             from pstokes.api.solid_forces import force_table
 
             self.arrays["solid_forces"] = force_table(
-                self.objective.by_transforms if outcome.failure and not self.state.objective else self.objective, outcome.state, outcome.beta
+                self.objective.by_transforms if outcome.failure and not self.state.objective else self.objective,
+                outcome.state,
+                outcome.beta,
             )
         self.fields, self._unknowns = dict(layout.FIELDS), list[Piece]()
         if case.statement:
             self._add_stated(case.statement)
 
     def _add_stated(self, statement: Statement) -> None:
-        """The unknowns, the terms of J and the constraints, and the formulas as the user gave them."""
+        """The unknowns, the terms of J, and the constraints' left sides."""
         parts = dict(self.state.parts)
         if "objective_value" in self.state.diagnostics:
             parts[statement.problem.objective or ""] = self.attributes.pop("objective_value")
@@ -82,8 +84,6 @@ class Contents:
         parts = {name: value for name, value in parts.items() if value or name != "misfit and controls"}
         self.attributes |= {"term_names": tuple(parts), "term_values": tuple(parts.values())} if parts else {}
         self.attributes |= {"constraint_values": tuple(constraints)} if constraints else {}
-        for name in ("viscosity", "drag"):
-            self.attributes |= {f"{name}_formula": getattr(statement.problem, name)} if statement.depends(name) else {}
         for unknown in statement.unknowns:
             name, values = layout.UNKNOWN + unknown.name, self.state.unknowns[unknown.name]
             if not unknown.axes:

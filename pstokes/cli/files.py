@@ -13,7 +13,7 @@ from pstokes.cli.summary import labelled, outcome_lines, problem_lines
 from pstokes.errors import InputError
 from pstokes.results import hdf5
 from pstokes.results.atomic import check_writable, write_bytes
-from pstokes.results.layout import FORCES
+from pstokes.results.layout import FORCES, UNKNOWN
 
 PICTURES = ("png", "pdf", "svg", "jpg")
 
@@ -30,6 +30,7 @@ def info(operands: list[str], options: dict[str, Any]) -> None:
     path = _one_file("info", operands, options)
     with hdf5.open_result(path) as file:
         about = hdf5.attributes_of(file) | {name: file[name][()] for name in FORCES if name in file}
+        about |= {name: file[name][()] for name in file if name.startswith(UNKNOWN) and file[name].ndim < 2}
     lines = [labelled("file", f"{path}, format {about['format_version']}"), *problem_lines(about)]
     if "samples_used" in about:
         lines.append(labelled("data", f"{about['samples_used']} samples used"))

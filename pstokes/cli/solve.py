@@ -23,7 +23,6 @@ from pstokes.problem import Problem
 from pstokes.problem.settings import Settings, interpret
 from pstokes.problem.table import SOLVER_OPTION
 from pstokes.results import tables
-from pstokes.results.layout import problem_attributes
 from pstokes.runtime import petsc_options, timing
 
 if TYPE_CHECKING:
@@ -96,9 +95,9 @@ class ReportedRun(Run):
         return signals.received[0] if signals.received else None
 
     def begun(self) -> None:
-        box, size = self.case.box, self.comm.size
+        size = self.comm.size
         self.say(f"pstokes {__version__} on {size} rank{'s' * (size > 1)}, {self.problem.stokes_solver} Stokes solver")
-        for line in problem_lines(problem_attributes(self.case.problem, box)):
+        for line in problem_lines(self.case.attributes):
             self.say(line)
         if (data := self.case.measurements) and self.problem.framed:
             self.say(labelled("data", f"{data.count} frame(s), of which number {data.typical + 1} is typical:"))

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from pstokes.results.layout import UNKNOWN
 from pstokes.results.tables import cell
 
 MAX_BODIES = 20
@@ -17,18 +19,26 @@ def labelled(label: str, text: str) -> str:
 def problem_lines(about: Mapping[str, Any]) -> list[str]:
     ends = about["domain"]
     box = " x ".join(f"({low:g}, {high:g})" for low, high in zip(ends[::2], ends[1::2], strict=True))
-    names = [
+    names: tuple[str, ...] = (
         "viscosity",
-        *filter(about.get, ("drag", "density")),
+        "drag",
+        "density",
         "gamma_u",
         "gamma_p",
-        *filter(about.get, ("gamma_final", "sparsity", "max_force")),
+        "gamma_final",
+        "sparsity",
+        "max_force",
+    )
+    names = names if about.get("controlled", True) or "unknowns" in about else names[:3]
+    numbers = [
+        f"{name} = {about.get(f'{name}_formula') or format(about[name], 'g')}" for name in names if about.get(name)
     ]
     gauge = f", {about['pressure_gauge']} gauge" if about["gamma_p"] and "pressure_gauge" in about else ""
     lines = [
         labelled("grid", f"{' x '.join(map(str, about['cells']))} cells on {box}"),
-        labelled("problem", ", ".join(f"{name} = {about[name]:g}" for name in names) + gauge),
+        labelled("problem", ", ".join(numbers) + gauge),
     ]
+    lines += [labelled(name, about[name]) for name in ("objective", "unknowns", "constraint") if name in about]
     if "steps" in about:
         steps = f"{about['steps']} {about['scheme']} steps over (0, {about['time']:g})"
         lines.append(labelled("steps", f"{steps}, convection {about['convection']}"))
@@ -47,12 +57,16 @@ def outcome_lines(about: Mapping[str, Any]) -> list[str]:
     control = f"|f| = {about['control_norm']:.9g}"
     control += f", constraints active on {about['bound_share']:.1%} of its region" if about.get("bound_share") else ""
     control += f", |b| = {about['wall_norm']:.6g} on the walls" if "wall_norm" in about else ""
+    wall_cost = f", beta_wall = {about['beta_wall']:.4g}" if "beta_wall" in about else ""
+    controlled = about.get("controlled", True)
+    targeted = any(not math.isnan(about.get(f"{name}_error", math.nan)) for name in ("velocity", "pressure", "final"))
     lines = [
         labelled("solve", f"{ending} after {about['iterations']} iterations: {method}"),
-        labelled("beta", f"{about['beta']:.6g}"),
-        labelled("errors", f"{errors} (relative to the targets)"),
-        labelled("control", control),
+        *[labelled("beta", f"{about['beta']:.6g}{wall_cost}")] * controlled,
+        *[labelled("errors", f"{errors} (relative to the targets)")] * targeted,
+        *[labelled("control", control)] * controlled,
         labelled("cost", f"J = {about['cost']:.9g}, relative gradient {about['gradient_norm']:.1e}"),
+        *_stated_lines(about),
     ]
     if about.get("data_inertia") == "split":
         number = f"Reynolds number {about['reynolds']:.4g}, " if "reynolds" in about else ""
@@ -72,6 +86,23 @@ def outcome_lines(about: Mapping[str, Any]) -> list[str]:
         cause = "pressure, friction and inertia balance" if balanced else "walls and bodies explain the samples"
         lines.append(labelled("", f"no force is needed: {cause} to within the noise"))
     return lines + _force_lines(about, "body") + _force_lines(about, "solid")
+
+
+def _stated_lines(about: Mapping[str, Any]) -> list[str]:
+    """The terms of J, the constraints' left sides, and the unknowns that are no fields."""
+    terms = zip(about.get("term_names", ()), about.get("term_values", ()), strict=True)
+    constraints = filter(None, map(str.strip, about.get("constraint", "").split(";")))
+    lines = [labelled("term", f"{value:<16.9g} {name}") for name, value in terms]
+    lines += [
+        labelled("constraint", f"{value:<16.9g} {text}")
+        for text, value in zip(constraints, about.get("constraint_values", ()), strict=False)
+    ]
+    for name, values in about.items():
+        if name.startswith(UNKNOWN) and values.ndim < 2 and not (name.endswith("_std") and name[:-4] in about):
+            text = f"(t) from {values.min():.6g} to {values.max():.6g}" if values.ndim else f" = {values:.9g}"
+            bars = f" +- {about[f'{name}_std']:.2g}" if f"{name}_std" in about else ""
+            lines.append(labelled("unknown", f"{name.removeprefix(UNKNOWN)}{text}{bars}"))
+    return lines
 
 
 def _noise(about: Mapping[str, Any]) -> str:

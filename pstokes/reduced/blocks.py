@@ -16,6 +16,7 @@ from pstokes.control.sites import Lattice, Site
 from pstokes.errors import InputError
 from pstokes.fem.gauss import LAW_POINTS, Gauss
 from pstokes.fem.grid import Grid
+from pstokes.fem.wall_space import WallSpace
 from pstokes.fem.weighted import WeightedMass
 from pstokes.problem.formulas import compile_field
 from pstokes.problem.unknowns import Unknown
@@ -133,12 +134,17 @@ class ConstrainedForce(Force):
 class Walls(Block):
     """b, on rank 0. Its part with a net flux does nothing, and the mass matrix is zero there."""
 
-    def __init__(self, controls: Controls) -> None:
+    def __init__(self, controls: Controls, space: WallSpace) -> None:
         super().__init__("wall_velocity", np.zeros(controls.size - controls.space.size), cost=controls.beta)
-        self.controls = controls
+        self.controls, self.space = controls, space
+
+    def balanced(self, function: np.ndarray) -> np.ndarray:
+        """Without the part that does nothing."""
+        return np.concatenate([self.space.balance(x) for x in self.controls.space.by_stage(function)])
 
     def mass(self, function: np.ndarray) -> np.ndarray:
-        return self.controls.other_mass(function)
+        dual = self.controls.other_mass(self.balanced(function))
+        return np.concatenate([self.space.project(x) for x in self.controls.space.by_stage(dual)])
 
     def inverse_mass(self, dual: np.ndarray) -> np.ndarray:
         return self.controls.inverse_other_mass(dual)

@@ -114,13 +114,7 @@ def state_of(gradient: Gradient, residual: float, optimal: bool, owner: Owner) -
         if of.force
         else np.zeros(space.size)
     )
-    others = parts[of.walls] if of.walls else np.zeros(0)
-    if walls := of.model.walls():
-        others = (
-            np.concatenate([walls.balance(x) for x in space.by_stage(others)])
-            + of.objective.given.wall_offset
-            - objective.given.wall_offset
-        )
+    others = of.walls.balanced(parts[of.walls]) if of.walls else np.zeros(0)
     squares = 2 * at.costs[of.force] / of.beta if of.force else 0.0
     diagnostics = objective.diagnostics(
         {"cost": 0.0, "control_norm": math.sqrt(max(squares, 0))}, others, at.flow, of.beta

@@ -55,7 +55,9 @@ class Functional(Owner):
             if constraints
             else Force(self.controls)
         )
-        self.walls = Walls(self.controls) if model.walls() else None
+        self.walls = Walls(self.controls, walls) if (walls := model.walls()) else None
+        offset = objective.given.wall_offset
+        self.offset_cost = beta / 2 * self.dot(offset, self.controls.other_mass(offset))
         self.quantities = Quantities(
             self.places, statement, objective.given.fields, self.force.degree if self.force else None
         )
@@ -189,16 +191,11 @@ class Evaluation(Owner):
         self.bag = self.unknowns | of.variables(x, self.trajectory.flow, drive.initial)
         self.measured = Measured(of.quantities, self.bag)
         tracked = sum(term.value(self.given, self.flow)[0] for term in of.objective.terms)
-        self.shifted = x + of.join(
-            [of.objective.given.wall_offset if b is of.walls else np.zeros(b.size) for b in of.blocks]
-        )
         self.costs = {
-            block: block.cost / 2 * of.dot(part, block.mass(part))
-            for block, part in of.split(self.shifted).items()
-            if block.cost
+            block: block.cost / 2 * of.dot(part, block.mass(part)) for block, part in of.split(x).items() if block.cost
         }
         self.values = self.measured.values * of.model.interval
-        self.values[0] += (tracked + sum(self.costs.values())) * of.model.interval
+        self.values[0] += (tracked + of.offset_cost + sum(self.costs.values())) * of.model.interval
         self.values[~np.isfinite(self.values)] = math.inf
 
     @cached_property
@@ -216,7 +213,7 @@ class Gradient:
         tracked = total(term.gradient(at.given, at.flow) for term in terms)
         initial = sum(term.initial_gradient(at.given, at.flow) for term in terms)
         self.duals: Drive | None = None
-        self.vector, self.duals, self.adjoint, self.loads = self._reverse(at.shifted, bag, tracked, initial, {})
+        self.vector, self.duals, self.adjoint, self.loads = self._reverse(at.x, bag, tracked, initial, {})
 
     def hessian(self, direction: np.ndarray, curvatures: np.ndarray | float = 0.0) -> np.ndarray:
         """The product with a function. The weights gain `curvatures` times the change of the values."""

@@ -190,12 +190,20 @@ class General(Method):
     def _last_inverse(self) -> Preconditioner:
         return self.preconditioner()
 
+    def _check_offset(self, offset: np.ndarray) -> None:
+        moved = self.model.comm.bcast(abs(offset - self.objective.given.wall_offset).max(initial=0))
+        if moved > 1e-6 * self.model.comm.allreduce(abs(self.gradient.at.drive.lift).max(), max):
+            raise InputError(
+                "they change the net flux through the walls, which -walls control cannot follow: keep it fixed"
+            )
+
     def _state(self, gradient: Gradient, residual: float, optimal: bool) -> State:
         self._frozen.destroy()
         state = state_of(gradient, residual, optimal, self._frozen)
         if optimal and state.objective:
             try:
                 state.objective.given.check()
+                self._check_offset(state.objective.given.wall_offset)
             except InputError as error:
                 raise InputError(f"at the optimum of the unknowns, {error}; or ask for that by -constraint") from None
         return state

@@ -90,6 +90,7 @@ def problem_attributes(problem: Problem, box: Box) -> dict[str, Any]:
     names += ["objective", "unknowns", "constraint"]
     given = {name: value for name in names if (value := getattr(problem, name)) is not None}
     given |= {"gamma_u": 0.0} if problem.stated and problem.target_u is None and problem.data is None else {}
+    given |= {"controlled": False} if problem.forceless and not physics.controlled else {}
     for name in ("viscosity", "drag"):  # a formula's number is its typical value
         if isinstance(value := given[name], Varying):
             text = value.formula if isinstance(value.formula, str) else "a Python function"
