@@ -53,7 +53,7 @@ class Quantity(NamedTuple):
 
 @dataclass(frozen=True)
 class Statement:
-    """For a problem as the user gave it. In integrands, `_viscosity` and `_drag` stand for those with no unknown."""
+    """For a problem as the user gave it. In integrands, `_viscosity` and `_drag` are those with no unknown."""
 
     problem: Problem
     dim: int
