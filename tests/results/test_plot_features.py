@@ -45,7 +45,7 @@ def test_walls_and_limits_are_marked():
 def test_a_hole_is_blank_and_has_its_pressure_drawn():
     body = [((0.45, 0.55), (1, 0))]
     rows = sampled(stokeslets(body), around(lattice(21), body, 0.2))
-    panels = drawn(Problem(cells=16, data=rows, beta=1e-6))[0]
+    panels = drawn(Problem(cells=16, data=rows))[0]
     image = panels["Pressure, about its mean"].images[0].get_array()
     assert image.mask[len(image) // 2, len(image) // 2] and not image.mask[2, 2]
     x, pressure = panels["Pressure along the surfaces"].lines[0].get_data()
