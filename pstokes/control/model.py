@@ -46,6 +46,7 @@ class Model(Owner):
         self.prefix, self.comm = prefix, levels[0].grid.comm
         self._built: dict[tuple[Any, ...], Any] = {}
         self._owner = Owner()  # of those, shared with the views
+        self._first = self._built, self._owner
         self.medium: Medium | None = None  # if the fluid varies
         self.moment: Moment | None = None  # at which a steady view takes its coefficients, or None for their mean
         self._pose(problem, levels)
@@ -147,14 +148,18 @@ class Model(Owner):
         least = self.physics.least_resistance(self.box.sides, self.problem.solid is not None)
         return least or 0.1 * self.problem.density / (self.problem.time or 1)
 
-    def once(self, kind: type, level: int, create: Callable[[], Kept]) -> Kept:
-        """The thing of this kind that a grid and a fluid alone settle. It is made once, and ends with the model."""
-        key = kind, self.grids[level].box, self.physics, self.problem.stokes_solver, self.moment
-        if key not in self._built:
-            item = self._built[key] = create()
+    def once(self, kind: type, level: int, create: Callable[[], Kept], lasting: bool = False) -> Kept:
+        """The thing of this kind that a grid and a fluid alone settle. It is made once, and ends with the model.
+
+        One that is `lasting` serves any coefficients, and is shared with the models of `with_medium`.
+        """
+        key = kind, self.grids[level].box, self.physics, self.problem.stokes_solver, None if lasting else self.moment
+        built, owner = self._first if lasting else (self._built, self._owner)
+        if key not in built:
+            item = built[key] = create()
             if hasattr(item, "destroy"):
-                self._owner.keep(item)
-        return self._built[key]
+                owner.keep(item)
+        return built[key]
 
     def spaces(self, level: int = 0) -> tuple[Space, Space]:
         return self.levels[level].spaces

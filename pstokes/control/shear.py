@@ -75,7 +75,7 @@ class Shear:
         self.model, self.share, self.law, self.space = model, share, model.physics.viscosity.law, model.spaces()[0]
         self.bases = [stage.coefficients() for stage in model.stages()]
         self.gauss, self.times = self.bases[0].gauss, [x.moment.time if x.moment else 0.0 for x in model.stages()]
-        self.points = model.once(Shear, 0, lambda: fluid_points(model.levels[0], self.gauss))
+        self.points = model.once(Shear, 0, lambda: fluid_points(model.levels[0], self.gauss), lasting=True)
 
     def strains(self, u: np.ndarray) -> list[Strain]:
         """By stage. Raises `InputError` where the viscosity is not positive."""

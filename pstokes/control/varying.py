@@ -10,7 +10,6 @@ from scipy import sparse
 from pstokes.control.equations import SteadyEquations
 from pstokes.control.level import Level
 from pstokes.fem.coefficients import Coefficients
-from pstokes.fem.pairs import gathered_matrix
 from pstokes.problem.physics import Physics
 from pstokes.runtime.parallel import Owner
 from pstokes.stokes import Stokes
@@ -77,7 +76,7 @@ class VaryingEquations(SteadyEquations):
         return space.inverse_mass(space.analyse(gauss.load(values)))
 
     def resistance_matrix(self) -> sparse.csr_matrix | None:
-        return gathered_matrix(self.coefficients)
+        return self.level.workspace.gathered_pairs.whole_matrix(self.coefficients)
 
     def _solve_adjoint(
         self, load: np.ndarray, source: np.ndarray | None, tolerance: float | None

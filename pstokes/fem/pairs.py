@@ -37,15 +37,13 @@ class Pairs:
         )
         self.rows, self.columns = (rows - rows.min(initial=rows.max(initial=0))).ravel(), columns.ravel()
         self.shape = self.nodes.size, math.prod(self.nodes.counts)
+        self._factors: dict[tuple, sparse.csr_matrix] = {}
         self._products: dict[tuple[int, int, int], Kronecker] = {}
 
     def entries(self, gauss: Gauss, test: int, trial: int, weights: np.ndarray) -> np.ndarray:
         """Σ weights · ∂φᵢ ∂φⱼ for each pair. `test` and `trial` are the axes of the derivatives, or `VALUE`."""
         if (key := (gauss.count, test, trial)) not in self._products:
-            factors = []
-            for axis, (rows, columns) in enumerate(self._ends):
-                first, second = (gauss.sampling(self.degree, along)[axis].T.tocsr() for along in (test, trial))
-                factors.append(first[rows].multiply(second[columns]))
+            factors = [self._factor(gauss, axis, axis == test, axis == trial) for axis in range(self.grid.dim)]
             self._products[key] = Kronecker(factors, gauss.layout, self.layout)
         return self._products[key](weights).ravel()
 
@@ -65,10 +63,18 @@ class Pairs:
         """This rank's rows."""
         return sparse.csr_matrix((entries, (self.rows, self.columns)), self.shape)
 
+    def whole_matrix(self, coefficients: Coefficients) -> sparse.csr_matrix | None:
+        """A on all nodes, if rank 0 has them all: by component, and then with x fastest."""
+        blocks = self.blocks(coefficients)
+        return None if self.grid.comm.rank else sparse.bmat([[self.matrix(x) for x in row] for row in blocks], "csr")
 
-def gathered_matrix(coefficients: Coefficients) -> sparse.csr_matrix | None:
-    """A on all nodes, whole on rank 0: by component, and then with x fastest. Collective."""
-    grid = coefficients.gauss.grid
-    pairs = Pairs(grid, nodes=grid.layouts[2].gathered())
-    blocks = pairs.blocks(coefficients)
-    return None if grid.comm.rank else sparse.bmat([[pairs.matrix(x) for x in row] for row in blocks], "csr")
+    def _factor(self, gauss: Gauss, axis: int, *sloped: bool) -> sparse.csr_matrix:
+        """From the weights along one axis to its pairs' entries."""
+        if (key := (gauss.count, axis, *sloped)) not in self._factors:
+            line, t = self.grid.lines[axis], gauss.positions[axis]
+            first, second = (
+                line.in_cells().sampling(self.degree, t, slope).T.tocsr()[ends] / line.spacing**slope
+                for slope, ends in zip(sloped, self._ends[axis], strict=True)
+            )
+            self._factors[key] = first.multiply(second)
+        return self._factors[key]

@@ -30,7 +30,7 @@ class Factors(Owner):
         self.here, prefix = blocks is not None, model.prefix + "base_"
         with together(model.comm), petsc_options.inserted(options, prefix, replace=False):
             if blocks is not None:
-                pool = model.once(_Idle, 0, _Idle)
+                pool = model.once(_Idle, 0, _Idle, lasting=True)
                 self._idle = idle = pool.by_rows.setdefault(len(blocks), [])
                 own = idle.pop() if idle else None
                 if own and not own.renew(blocks):

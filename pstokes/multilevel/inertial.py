@@ -189,8 +189,6 @@ def _gathered(stages: Sequence[Coefficients], coarse: Model) -> Any:
     """Galerkin's matrix of an operator for each stage, whole on rank 0, or a plain zero. Collective."""
     if not stages:
         return 0
-    from pstokes.fem.pairs import gathered_matrix
-
-    gauss = coarse.gauss(0, EXACT_POINTS)
-    parts = [gathered_matrix(x if x.gauss.grid is gauss.grid else x.coarsened(gauss)) for x in stages]
+    gauss, pairs = coarse.gauss(0, EXACT_POINTS), coarse.instant.levels[0].workspace.gathered_pairs
+    parts = [pairs.whole_matrix(x if x.gauss.grid is gauss.grid else x.coarsened(gauss)) for x in stages]
     return 0 if coarse.comm.rank else block_diag(parts, "csr")

@@ -79,7 +79,7 @@ class FlowMatrices:
 def assembled(model: Model) -> FlowMatrices | None:
     """Those of a model's finest grid, on rank 0. They are made once. Collective."""
     steady = model.instant
-    pressures = steady.once(Pressures, 0, lambda: Pressures(steady, 0))
+    pressures = steady.once(Pressures, 0, lambda: Pressures(steady, 0), lasting=True)
     stages = model.stages() if model.staged else [steady]
 
     def create() -> FlowMatrices | None:

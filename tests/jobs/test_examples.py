@@ -17,6 +17,12 @@ def test_options_files(name, cells):
     assert result.converged and result.velocity_error < 0.3
 
 
+@pytest.mark.parametrize("name", ["block", "thinning"])
+def test_the_fluids_of_the_manual(name):
+    options = {"options_file": ROOT / f"jobs/{name}.options", "cells": 8}
+    assert np.ptp(np.log10(pstokes.solve(pstokes.Problem(), options=options).nodal_viscosity)) > 1
+
+
 def test_python_script():
     with started([ROOT / "jobs/example.py", 16], ranks=2) as process:
         errors = [float(line.split()[3].rstrip(",")) for line in finish(process).stdout.splitlines()]

@@ -109,7 +109,7 @@ def _by_factors(factored: Factored, physics: Physics, load: np.ndarray, source: 
 
 
 def effective_viscosity(coefficients: Coefficients, coarseness: float = 0.5) -> np.ndarray:
-    """ν + σℓ² at the Gauss points, for a wave that is left to the transforms: from the finest, 0, to the coarsest, 1."""
+    """ν + σℓ² at the Gauss points, for a wave that is left to the transforms: 0 is the finest, and 1 the coarsest."""
     box = coefficients.gauss.grid.box
     coarse = (box.volume / COARSE_CELLS[box.dim]) ** (1 / box.dim)
     viscosity, drag = coefficients.positive()

@@ -109,6 +109,11 @@ class Workspace(Owner):
     def pairs(self) -> Pairs:
         return Pairs(self.grid)
 
+    @cached_property
+    def gathered_pairs(self) -> Pairs:
+        """The same with all nodes on rank 0."""
+        return Pairs(self.grid, nodes=self.velocity.nodes.gathered())
+
     @property
     def free_pairs(self) -> list[list[np.ndarray]]:
         """For either end of the pairs and each component, whether no wall holds it."""
