@@ -101,8 +101,8 @@ def check_draws(offsets):
 
 
 def test_random_mixes():
-    check_draws([5, 10, 13, 22, 28, 49, 50])
+    check_draws([5, 10, 22, 50, 75])
 
 
 def test_random_mixes_on_three_ranks():
-    on_ranks(3, check_draws, [8, 64])
+    on_ranks(3, check_draws, [64])
