@@ -65,13 +65,13 @@ def varies(*fields: Field | None) -> bool:
     return any(isinstance(field, Compiled) and field.timed for field in fields)
 
 
-def with_typical_values(problem: Problem, box: Box) -> Problem:
-    """The same, with a `Varying` number for a viscosity or a drag that is a formula. Every rank finds the same."""
+def with_typical_values(problem: Problem, box: Box, speed: float = 0.0) -> Problem:
+    """The same, with a `Varying` number for a viscosity or a drag that is a formula. `speed` is that of any samples."""
     if not (is_formula(problem.viscosity) or is_formula(problem.drag)):
         return problem
     from pstokes.problem.fluid import settled
 
-    return settled(problem, box)
+    return settled(problem, box, speed)
 
 
 def nonlinear(problem: Problem) -> bool:

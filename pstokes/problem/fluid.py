@@ -46,7 +46,7 @@ class ShearLaw:
         return self.derivatives(points, time, np.array(self.typical), 0)[0]
 
 
-def settled(problem: Problem, box: Box) -> Problem:
+def settled(problem: Problem, box: Box, speed: float) -> Problem:
     """The same problem, with `Varying` numbers for its formulas."""
     timeless = None if problem.time else "there is no time without -time"
     times = [(problem.time or 0) * (n + 0.5) / INSTANTS for n in range(INSTANTS)]
@@ -56,7 +56,7 @@ def settled(problem: Problem, box: Box) -> Problem:
             continue
         sample: Callable[[Points, float], np.ndarray]
         if law := _shear_law(name, formula, box.dim, timeless):
-            law = dataclasses.replace(law, typical=_typical_rate(problem, box, law, points, times[-1]))
+            law = dataclasses.replace(law, typical=_typical_rate(problem, box, law, points, times[-1], speed))
             sample, timed, where = law.at_typical, "t" in law.expression.names, f", {RATE} = {law.typical:g}"
         else:
             field = compile_field(name, formula, box.dim, 1, timeless=timeless)
@@ -123,9 +123,9 @@ def _fluid_lattice(problem: Problem, box: Box) -> list[np.ndarray]:
     return [x[fluid] for x in points] if fluid.any() else points
 
 
-def _typical_rate(problem: Problem, box: Box, law: ShearLaw, points: Points, time: float) -> float:
-    """The greatest that the given speeds suggest, or at which the stress bears the given force. Else 1."""
-    side, rates = problem.physics(box.dim).width(box.sides), [0.0]
+def _typical_rate(problem: Problem, box: Box, law: ShearLaw, points: Points, time: float, speed: float) -> float:
+    """The greatest that the given speeds or the samples' suggest, or at which the stress bears the given force. Else 1."""
+    side = problem.physics(box.dim).width(box.sides)
 
     def size(formula: object) -> float:
         with suppress(InputError):  # it need not have values here, and is checked where it must
@@ -135,7 +135,7 @@ def _typical_rate(problem: Problem, box: Box, law: ShearLaw, points: Points, tim
         return 0.0
 
     given = (problem.wall_u, problem.solid_u, problem.initial_u, None if problem.forward else problem.targets[0])
-    rates += [2 * size(formula) / side for formula in given]
+    rates = [2 * x / side for x in (speed, *map(size, given))]
     if force := size(problem.force):
         tried = 10 ** np.arange(-30, 30, 0.25)
         some = [x[:: 1 + len(x) // 61, None] for x in points]
