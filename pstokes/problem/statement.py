@@ -43,7 +43,7 @@ class Integral(NamedTuple):
 
 
 class Quantity(NamedTuple):
-    """The objective, or a constraint: `expression` is then at most, at least or equal to `limit`, as `relation` says."""
+    """The objective, or a constraint: `expression` then stands in this `relation` to `limit`."""
 
     text: str
     expression: Expression

@@ -9,10 +9,12 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from pstokes.control.constraints import Constraints
 from pstokes.control.controls import Controls
-from pstokes.control.sites import Lattice, Site
+from pstokes.control.sites import VALUE, Lattice, Site
 from pstokes.errors import InputError
 from pstokes.fem.gauss import LAW_POINTS, Gauss
 from pstokes.fem.grid import Grid
@@ -22,6 +24,8 @@ from pstokes.problem.formulas import compile_field
 from pstokes.problem.unknowns import Unknown
 from pstokes.reduced.maps import AT_POINTS
 from pstokes.runtime.parallel import together
+
+DEPENDENT = 1e-10  # the share of the lumped mass matrix that keeps a surface's positive definite
 
 
 class Block:
@@ -185,3 +189,30 @@ class Declared(Block):
     def shaped(self, coefficients: np.ndarray) -> np.ndarray:
         whole = self.unknown.axes and self.comm.allreduce(bool(self.active.all()), min)
         return coefficients.reshape(self.whole.shape[not self.unknown.timed :]) if whole else coefficients
+
+
+class OnSurfaces(Declared):
+    """A field that only walls and solids see. Across a solid's surface its vertices are nearly dependent, so it needs
+    the consistent mass matrix. That has only the surfaces' size, and every rank factors it."""
+
+    def __init__(self, unknown: Unknown, grid: Grid, times: Sequence[float], sites: Sequence[Site]) -> None:
+        super().__init__(unknown, grid, times, sites)
+        own, size = np.flatnonzero(self.active[0]), self.active[0].size
+        numbers = self.comm.allgather(own + self.comm.scan(size) - size)
+        self.own = slice(start := sum(map(len, numbers[: self.comm.rank])), start + len(own))
+        rows = sparse.vstack([sparse.diags(np.sqrt(x.weights).ravel()) @ x.rows(1, VALUE) for x in sites], "csc")
+        rows = rows[:, np.concatenate(numbers)]
+        matrix = self.comm.allreduce(rows.T @ rows)
+        self.matrix = sparse.csc_matrix(matrix + DEPENDENT * sparse.diags(np.ravel(matrix.sum(axis=1))))
+        self.factors = splu(self.matrix) if self.matrix.shape[0] else None
+
+    def mass(self, function: np.ndarray) -> np.ndarray:
+        return (self.matrix @ self._gathered(function))[self.own].T.ravel()
+
+    def inverse_mass(self, dual: np.ndarray) -> np.ndarray:
+        return self.factors.solve(self._gathered(dual))[self.own].T.ravel() if self.factors else dual
+
+    def _gathered(self, coefficients: np.ndarray) -> np.ndarray:
+        """As (vertex, stage)."""
+        own = coefficients.reshape(len(self.whole), self.own.stop - self.own.start)
+        return np.vstack(self.comm.allgather(own.T))

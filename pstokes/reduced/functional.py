@@ -19,7 +19,7 @@ from pstokes.errors import InputError
 from pstokes.optimise.gmres import StepSolver
 from pstokes.optimise.outcome import Guess, Watcher
 from pstokes.problem.statement import Statement
-from pstokes.reduced.blocks import Block, ConstrainedForce, Declared, Force, Walls
+from pstokes.reduced.blocks import Block, ConstrainedForce, Declared, Force, OnSurfaces, Walls
 from pstokes.reduced.data import Data, Drive
 from pstokes.reduced.fluid import Fluid
 from pstokes.reduced.maps import Bag, Mapped
@@ -65,12 +65,14 @@ class Functional(Owner):
         self.stepping = Stepping(model, self.fluid, solver, watcher)
         readers = [*self.data.sites, *((part, [part.site]) for _, part in self.quantities.parts)]
         readers += [(self.fluid.coefficients, [self.fluid.site])] if self.fluid else []
-        self.declared = []
+        self.declared: list[Declared] = []
         for unknown in statement.unknowns:
             sites = [
                 x for part, some in readers for x in some if any(s.entry == unknown.name for s in part.sources.values())
             ]
-            self.declared.append(Declared(unknown, model.grids[0], self.places.times, list(dict.fromkeys(sites))))
+            seen = self.places.surface in sites if self.places.solid and unknown.axes else False
+            kind = OnSurfaces if seen and set(sites) <= set(self.places.boundary) else Declared
+            self.declared.append(kind(unknown, model.grids[0], self.places.times, list(dict.fromkeys(sites))))
         self.blocks: list[Block] = [*filter(None, (self.force, self.walls)), *self.declared]
         self._cuts = np.cumsum([0, *(block.size for block in self.blocks)])
         self.start, self.lower, self.upper = (

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pstokes.fem import lines
-from pstokes.results.layout import FIELDS, FORCES
+from pstokes.results.layout import FORCES, UNKNOWN, field_of
 
 if TYPE_CHECKING:
     import h5py
@@ -35,11 +35,17 @@ class Instant:
     def time(self) -> float | None:
         return self.about.get("t") if self.stage is None else self.file["t"][self.stage]
 
+    def unknowns(self, fields: bool) -> list[str]:
+        """The datasets of the unknown fields, or of the unknown histories."""
+        names = [name for name in self.file if name.startswith(UNKNOWN)]
+        return [name for name in names if (self.file[name].ndim > 1 if fields else self.file[name].ndim == 1)]
+
     def __contains__(self, name: str) -> bool:
         return name in self.file
 
     def __getitem__(self, name: str) -> Dataset:
-        staged = self.stage is not None and (name in FORCES or (name in FIELDS and FIELDS[name].staged))
+        field = field_of(name, self.file[name].shape, len(self.about["cells"]))
+        staged = self.stage is not None and (name in FORCES or (field is not None and field.staged))
         return Dataset(self.file[name], (self.stage,) if staged else ())
 
 
@@ -147,8 +153,11 @@ def read_at(dataset: Dataset, plane: Plane, points: np.ndarray) -> np.ndarray:
 
 
 def read_samples(file: Instant) -> tuple[np.ndarray, np.ndarray] | None:
-    """Points and velocities in random order, so that any leading part is a fair subset. A stride would make stripes."""
-    if "sample_velocity" not in file or not (count := file["sample_points"].shape[0]):
+    """Points and velocities in random order, so that any leading part is a fair subset. A stride would make stripes.
+
+    Samples that have their own times belong to no instant.
+    """
+    if "sample_velocity" not in file or "sample_times" in file or not (count := file["sample_points"].shape[0]):
         return None
     chosen = np.random.default_rng(0).choice(count, min(count, MAX_SAMPLES), replace=False)
     points, velocity = np.empty((2, len(chosen), file["sample_points"].shape[1]))

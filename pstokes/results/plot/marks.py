@@ -52,6 +52,8 @@ def write_title(figure: Figure, about: Mapping[str, Any], first: str = "") -> No
     if "steps" in about:
         parts.append(f"{about['steps']} {about['scheme']} steps")
     diagnostics = {"beta": "β =", "velocity_error": "velocity error", "pressure_error": "pressure error"}
+    diagnostics = {name: text for name, text in diagnostics.items() if name != "beta" or about.get("controlled", True)}
+    diagnostics |= {"cost": "J ="} if "objective" in about else {}
     for name, text in (diagnostics | {"reynolds": "Re =", "noise": "noise"}).items():
         if math.isfinite(value := about.get(name, math.nan)):
             parts.append(f"{text} {value:.3g} {about.get('velocity_unit', '') * (name == 'noise')}".strip())

@@ -48,8 +48,12 @@ class Panel:
         return self.name in ("sample_velocity", "residual")
 
     @property
+    def scalar(self) -> bool:
+        return not self.dotted and self.values.ndim == 2
+
+    @property
     def shade(self) -> np.ndarray:
-        return self.values if "pressure" in self.name else np.hypot.reduce(self.values, axis=-1)
+        return self.values if self.scalar else np.hypot.reduce(self.values, axis=-1)
 
 
 def draw_panel(axes: Axes, panel: Panel, scale: Scale, length_unit: str, steady: bool = True) -> None:
@@ -82,7 +86,7 @@ def _draw_field(axes: Axes, panel: Panel, top: float, colours: dict[str, Any], s
     # The nodes are the pixels' centres, so the image overhangs them by half a pixel.
     extent = [end + sign * (line[1] - line[0]) / 2 for line in (x, y) for end, sign in ((line[0], -1), (line[-1], 1))]
     picture = axes.imshow(panel.shade, origin="lower", extent=extent, interpolation="bilinear", **colours)
-    if "pressure" in panel.name or panel.name.endswith("_std"):
+    if panel.scalar or panel.name.endswith("_std"):
         return picture
     vectors = panel.values[..., plane.axes]
     if panel.name == "control" or plane.normal is not None or not steady:  # a flow leaves a slice, and its streamlines

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pstokes.results.layout import UNKNOWN
 from pstokes.results.plot.data import Instant, Plane, read_at, read_samples
 from pstokes.results.plot.panels import Panel, Scale
 
@@ -32,10 +33,16 @@ COLOURS = {SPEED: "viridis", FORCE: "magma", PRESSURE: "RdBu_r"}
 def main_panels(instant: Instant) -> list[str]:
     """Those to show of each of many instants. A run in time that has no force at all gets no panel for it."""
     forceless = "steps" in instant.about and instant.about["control_norm"] == 0
-    return [name for name in MAIN if name != "control" or not forceless]
+    return [name for name in MAIN if name != "control" or not forceless] + instant.unknowns(fields=True)
 
 
-def read_panels(instant: Instant, planes: list[Plane], names: Collection[str] = PANELS) -> list[Panel]:
+def all_panels(instant: Instant) -> list[str]:
+    """Those of a steady result."""
+    names = [name for name in PANELS if instant.about.get("controlled", True) or "control" not in name]
+    return instant.unknowns(fields=True) + names
+
+
+def read_panels(instant: Instant, planes: list[Plane], names: Collection[str]) -> list[Panel]:
     """Those of these `PANELS` that the instant has, each on every plane."""
     points, at_points, level = np.empty((0, len(planes[0].box))), {}, 0.0
     if samples := read_samples(instant):
@@ -46,7 +53,7 @@ def read_panels(instant: Instant, planes: list[Plane], names: Collection[str] = 
     solids = [plane.read(instant["solid"]) if "solid" in instant else None for plane in planes]
     panels = []
     for name in (name for name in names if name in at_points or (name in instant and name != "sample_velocity")):
-        title, text = PANELS[name]
+        title, text = PANELS.get(name) or (f"Unknown {name.removeprefix(UNKNOWN)}", name.replace("_", " ", 1))
         if name == "control" and not (instant.about.get("force_needed", True) or instant.about.get("in_doubt")):
             title += " (none is needed)"
         if name == "pressure" and samples:
@@ -71,9 +78,11 @@ def find_scales(panels: Iterable[Panel], about: Mapping[str, Any]) -> dict[str, 
     Neither a singular corner, nor an outlier, nor the jolt at the start of a film may wash out the rest.
     """
     levels: dict[str, list[np.ndarray]] = {}
+    signed = {PRESSURE}
     units, sampled, side = units_of(about), "samples_used" in about, 1.0
     for panel in panels:
         sizes, side = _sizes(panel), panel.plane.sides.max()
+        signed |= {panel.label} if panel.scalar and (panel.values < 0).any() else set()
         sizes = sizes[np.isfinite(sizes) & ((sizes > 0) | (not sampled))]
         own = np.percentile(sizes, (100, 97 if sampled else 99)) if sizes.size else np.zeros(2)
         levels.setdefault(panel.label, []).append(own)
@@ -84,7 +93,8 @@ def find_scales(panels: Iterable[Panel], about: Mapping[str, Any]) -> dict[str, 
         clipped = bool(peak > (1.5 if sampled else 3) * bulk > 1e-3 * peak * (not sampled))
         quantity = "pressure" if text.endswith("p") else "force" if "f" in text[-2:] else "velocity"
         top = (1.25 if sampled else 1) * bulk if clipped else peak or 1.0
-        scales[text] = Scale(text, units[quantity], COLOURS.get(text, "cividis"), text == PRESSURE, top, clipped)
+        unit, colours = "" if text.startswith("unknown") else units[quantity], "RdBu_r" if text in signed else "cividis"
+        scales[text] = Scale(text, unit, COLOURS.get(text, colours), text in signed, top, clipped)
     if FORCE in scales and not about.get("force_needed", True):  # what is left of it must not look like a force
         scales[FORCE] = replace(scales[FORCE], top=scales[PRESSURE].top / side, clipped=False)
     return scales

@@ -9,7 +9,7 @@ from pstokes.results.plot.data import Instant, read_planes, read_samples, widest
 from pstokes.results.plot.marks import mark, write_key, write_title
 from pstokes.results.plot.page import lay_out, new_figure, panel_size
 from pstokes.results.plot.panels import draw_panel
-from pstokes.results.plot.sheet import find_scales, read_panels, units_of
+from pstokes.results.plot.sheet import all_panels, find_scales, read_panels, units_of
 from pstokes.results.plot.surfaces import draw_surfaces, find_surfaces
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ def draw_result(file: h5py.File) -> Figure:
     figure, instant = new_figure(), Instant(file)
     about, samples = instant.about, read_samples(instant)
     planes = read_planes(instant, samples[0] if samples else None)
-    panels = read_panels(instant, planes)
+    panels = read_panels(instant, planes, all_panels(instant))
     scales = find_scales(panels, about)
     surfaces = find_surfaces(instant, widest(planes), samples[0]) if samples else []
     sizes = [panel_size(panel.plane.sides) for panel in panels]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pstokes.fem import lines
+from pstokes.results.layout import UNKNOWN
 from pstokes.results.plot.curves import draw_convergence, draw_history
 from pstokes.results.plot.data import Instant, read_planes, widest
 from pstokes.results.plot.marks import MAX_BODIES, mark, write_key, write_title
@@ -76,6 +77,8 @@ def _histories(stages: list[Instant]) -> dict[tuple[str, str], Curves]:
         histories["Size of the flow", "‖u‖"] = {"": np.array([_norm(at, masses, at["velocity"][:]) for at in stages])}
     if "control" in main_panels(first):
         histories["Size of the control", "‖f‖"] = {"": np.array([_norm(at, masses, at["control"][:]) for at in stages])}
+    if names := first.unknowns(fields=False):
+        histories["Unknowns", ""] = {name.removeprefix(UNKNOWN): first.file[name][:] for name in names}
     if "solid_forces" in first and (forces := first.file["solid_forces"][:, :MAX_BODIES]).size:
         dim = forces.shape[-1] // 2
         histories["Solids' forces", "on the fluid"] = {
