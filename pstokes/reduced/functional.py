@@ -25,6 +25,7 @@ from pstokes.reduced.fluid import Fluid
 from pstokes.reduced.maps import Bag, Mapped
 from pstokes.reduced.places import Places
 from pstokes.reduced.quantities import Measured, Quantities
+from pstokes.reduced.step import TOLERANCE
 from pstokes.reduced.surface_force import CONTROL, RATE
 from pstokes.reduced.trajectory import Stepping, Trajectory
 from pstokes.runtime.parallel import Owner
@@ -217,10 +218,12 @@ class Gradient:
         self.duals: Drive | None = None
         self.vector, self.duals, self.adjoint, self.loads = self._reverse(at.x, bag, tracked, initial, {})
 
-    def hessian(self, direction: np.ndarray, curvatures: np.ndarray | float = 0.0) -> np.ndarray:
+    def hessian(
+        self, direction: np.ndarray, curvatures: np.ndarray | float = 0.0, tolerance: float = TOLERANCE
+    ) -> np.ndarray:
         """The product with a function. The weights gain `curvatures` times the change of the values."""
         at, of, terms = self.at, self.of, self.of.objective.terms if self.weights[0] else []
-        change, drive, flow = self.tangent(direction)
+        change, drive, flow = self.tangent(direction, tolerance)
         moved, change = at.measured.forward(change | of.variables(direction, flow, drive.initial))
         at.measured.reverse_change(
             self.weights, self.factors, curvatures * moved * of.model.interval, change, bag := self._zeros()
@@ -236,19 +239,19 @@ class Gradient:
             if of.model.problem.convective
             else None
         )
-        return self._reverse(direction, bag, tracked, initial, change, convected)[0]
+        return self._reverse(direction, bag, tracked, initial, change, convected, tolerance)[0]
 
     def of_load(self, load: np.ndarray) -> np.ndarray:
         """The gradient of a dual vector's product with the velocity, at this flow."""
         return self._reverse(0 * self.at.x, self._zeros(), (load, None), 0.0, {})[0]
 
-    def tangent(self, direction: np.ndarray) -> tuple[Bag, Drive, Flow]:
+    def tangent(self, direction: np.ndarray, tolerance: float = TOLERANCE) -> tuple[Bag, Drive, Flow]:
         """How the unknowns, what drives the flow, and the flow move along a direction."""
         at, of, change = self.at, self.of, self.of.unknowns(direction, change=True)
         drive = of.controlled(of.data.forward(at.data, change), direction)
         if of.fluid and at.fluxes:
             drive.load[:] -= [of.stepping.space.analyse(x) for x in of.fluid.loads(at.fluxes.forward(change))]
-        return change, drive, at.trajectory.tangent(drive)
+        return change, drive, at.trajectory.tangent(drive, tolerance)
 
     def _reverse(
         self,
@@ -258,6 +261,7 @@ class Gradient:
         initial: np.ndarray | float,
         change: Bag,
         convected: tuple[np.ndarray, np.ndarray] | None = None,
+        tolerance: float = TOLERANCE,
     ) -> tuple[np.ndarray, Drive, Flow, Derivative]:
         """From the derivatives by the flow and the unknowns to that by the vector, with one adjoint sweep."""
         at, of, factor = self.at, self.of, self.weights[0]
@@ -266,7 +270,9 @@ class Gradient:
         if tracked[1] is not None:
             sources = factor * of.controls.space.by_stage(tracked[1]) + (0 if sources is None else sources)
         if of.model.comm.allreduce(bool(loads.any() or convected or (sources is not None and sources.any())), max):
-            duals, pressure = at.trajectory.adjoint(loads - convected[0] if convected else loads, sources, of.reactions)
+            duals, pressure = at.trajectory.adjoint(
+                loads - convected[0] if convected else loads, sources, of.reactions, tolerance
+            )
         else:
             duals, pressure = Drive(*map(np.zeros_like, at.drive)), 0 * at.trajectory.flow.pressure
         duals.initial[:] += of_initial + factor * initial - (convected[1] if convected else 0)

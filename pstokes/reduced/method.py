@@ -21,6 +21,7 @@ from pstokes.problem.statement import Statement
 from pstokes.reduced.frozen import state_of
 from pstokes.reduced.functional import Evaluation, Functional, Gradient
 from pstokes.reduced.preconditioner import Cycle, Preconditioner
+from pstokes.reduced.step import TOLERANCE
 from pstokes.runtime.parallel import Owner
 
 MOST_CG = 500  # iterations of one linear solve
@@ -28,11 +29,14 @@ ENDLESS = 1e20  # times its first size: a J that has fallen so far, or unknowns 
 
 
 class Solved(NamedTuple):
-    """Of CG. It has `curved` downwards if it met a direction along which J is not convex."""
+    """Of CG. It has `curved` downwards if it met a direction along which J is not convex. `length` is in the
+    preconditioner's norm, and `gain` is what the quadratic model promises."""
 
     solution: np.ndarray
     iterations: int
     curved: bool
+    length: float
+    gain: float
 
 
 class Flows(Method):
@@ -140,25 +144,28 @@ class General(Method):
         self._scaling.destroy()
         return self._scaling.keep(Preconditioner(self.gradient, free, self.cycle))
 
-    def solve(self, right: np.ndarray, inverse: Preconditioner, share: float) -> Solved:
-        """Flexible CG on the free coefficients. PETSc's own cannot both take a changing preconditioner and stop where
-        the curvature is negative."""
+    def solve(self, right: np.ndarray, inverse: Preconditioner, share: float, radius: float = math.inf) -> Solved:
+        """Steihaug's CG on the free coefficients, within a radius in the preconditioner's norm. PETSc's own cannot take
+        a preconditioner that is not linear."""
         dot, residual, solution = self.functional.dot, inverse.free * right, np.zeros(len(right))
-        direction = inverse(residual)
+        direction, dual, solution_dual, gain = inverse(residual), residual, np.zeros(len(right)), 0.0
         first = square = abs(dot(direction, residual))
-        for iteration in range(MOST_CG):
-            if square <= share**2 * first or self.task.watcher.wants_stop():
-                return Solved(solution, iteration, False)
-            product = inverse.free * self.gradient.hessian(direction, self.curvatures)
-            if not (energy := dot(direction, product)) > 0:
-                return Solved(
-                    solution + np.sign(dot(direction, residual)) * direction * (not iteration), iteration + 1, True
-                )
-            length = dot(direction, residual) / energy
-            solution, residual = solution + length * direction, residual - length * product
-            square = abs(dot(function := inverse(residual), residual))
-            direction = function - dot(function, product) / energy * direction
-        return Solved(solution, MOST_CG, False)
+        iteration, curved, edge = 0, False, False
+        while square > share**2 * first and iteration < MOST_CG and not (edge or self.task.watcher.wants_stop()):
+            product = inverse.free * self.gradient.hessian(direction, self.curvatures, max(1e-3 * share, TOLERANCE))
+            energy, slope = dot(direction, product), dot(direction, residual)
+            a, b, c = abs(dot(direction, dual)), dot(solution, dual), dot(solution, solution_dual) - radius**2
+            reach, curved = (math.sqrt(max(b * b - a * c, 0)) - b) / a, not energy > 0
+            edge = curved or slope / energy >= reach
+            length = (reach if reach < math.inf else float(not iteration)) * np.sign(slope) if edge else slope / energy
+            solution, solution_dual = solution + length * direction, solution_dual + length * dual
+            residual, gain = residual - length * product, gain + length * slope - length**2 / 2 * energy
+            iteration += 1
+            if not edge:
+                square = abs(dot(function := inverse(residual), residual))
+                overlap = dot(function, product) / energy
+                direction, dual = function - overlap * direction, residual - overlap * dual
+        return Solved(solution, iteration, curved, math.sqrt(abs(dot(solution, solution_dual))), gain)
 
     def iterate(self, residual: float | None, met: float | None = None, inner: int | None = None) -> Iterate:
         """The last point."""

@@ -1,7 +1,7 @@
-"""Projected Newton–CG on the reduced problem. Constraints go into an augmented Lagrangian.
+"""Projected Newton–CG on the reduced problem, in a trust region.
 
-The residual is √(g·Kg) for the preconditioner K, which is about what a Newton step would gain. It is relative to its
-first value, or to √|J| if that is greater.
+Constraints go into an augmented Lagrangian. The residual is √(g·Kg) for the preconditioner K,
+which is about what a Newton step would gain. It is relative to its first value, or to √|J| if that is greater.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ class Newton(General):
         self.multipliers, self.penalties = np.zeros(len(self.signs)), np.ones(len(self.signs))
         self.accept(self.begin(start), self.multipliers)
         yield self.iterate(None)
-        inverse, solved = self.preconditioner(), Solved(np.zeros(0), 0, False)
+        inverse, inner, radius = self.preconditioner(), 0, math.inf
         scale = max(self._size(inverse), math.sqrt(abs(self.gradient.at.values[0])))
         units = self._first_penalties(inverse, scale := scale or 1)
         tolerance, before, worst = self.task.tolerance(scale), math.inf, np.full(len(units), math.inf)
@@ -43,7 +43,7 @@ class Newton(General):
             slope, violation = self._size(inverse) / scale, violations.max(initial=0)
             residual = max(slope, violation)
             stalled = before / 2 < residual <= allowed_gradient(tolerance)
-            yield self.iterate(residual, tolerance if residual <= tolerance or stalled else None, solved.iterations)
+            yield self.iterate(residual, tolerance if residual <= tolerance or stalled else None, inner)
             if slope <= max(FORCING * violation, allowed_gradient(tolerance) * (violation > slope)):
                 self.multipliers = self._weights(self.gradient.at)
                 self.penalties *= np.where(violations > worst / 4, 100, 1)
@@ -51,14 +51,15 @@ class Newton(General):
                     (self.penalties * units**2 > STIFFEST * scale**2) & (violations > allowed_gradient(tolerance))
                 )
                 self._move(self.gradient.at)
-                inverse, worst, before = self.preconditioner(), violations, math.inf
+                inverse, worst, before, radius = self.preconditioner(), violations, math.inf, math.inf
                 slope = self._size(inverse) / scale
             else:
                 before = residual
             share = max(min(FORCING, slope), min(0.1 * tolerance / (slope or 1), 0.5))
-            solved = self.solve(-self.gradient.vector, inverse, share)
-            self._move(self._search(solved))
-            inverse = self.preconditioner(renew=solved.iterations > SLOW)
+            solved = self.solve(-self.gradient.vector, inverse, share, radius)
+            found, radius = self._search(solved, radius)
+            self._move(found)
+            inverse = self.preconditioner(renew=(inner := solved.iterations) > SLOW)
 
     def _size(self, inverse: Preconditioner) -> float:
         return math.sqrt(abs(self.functional.dot(inverse(self.gradient.vector), self.gradient.vector)))
@@ -89,8 +90,11 @@ class Newton(General):
         self.accept(at, weights := self._weights(at))
         self.curvatures = np.r_[0, self.penalties * (self.equal | (weights > 0))]
 
-    def _search(self, solved: Solved) -> Evaluation:
-        """Back along the projected step until the merit falls; and further out, where J is not convex."""
+    def _search(self, solved: Solved, radius: float) -> tuple[Evaluation, float]:
+        """Back along the projected step until the merit falls; and the next step's radius.
+
+        A step that went as promised widens that. Along one where J is not convex, the search then goes further out.
+        """
         of, at, slope = self.functional, self.gradient.at, self.gradient.vector
         merit = self._merit(at)
         unseen = UNSEEN * max(abs(merit), abs(at.values[0]), UNSEEN * self.first_cost)
@@ -100,7 +104,11 @@ class Newton(General):
                 continue
             trial = self.attempt(x)
             if trial and self._merit(trial) <= (merit - 1e-4 * gain if gain > unseen else merit + 100 * unseen):
-                return self._extended(trial, solved.solution) if solved.curved and not halving else trial
+                kept = (merit - self._merit(trial)) / solved.gain if solved.gain > unseen else 1.0
+                if halving or kept < 0.25:
+                    return trial, solved.length * 0.5 ** max(halving, 1)
+                trial = self._extended(trial, solved.solution) if solved.curved and kept > 0.9 else trial
+                return trial, max(radius, 4 * solved.length) if kept > 0.75 else min(radius, 2 * solved.length)
             if trial:
                 trial.destroy()
         raise GaveUp("no step lowered J, which may have a kink here, or no flow beyond")

@@ -84,7 +84,7 @@ class Preconditioner(Owner):
         part, slope = of.split(probe)[block], of.split(self.free * gradient.vector)[block]
         part[:] = block.inverse_mass(slope) if of.dot(slope, slope) else 1
         square, first = of.dot(part, block.mass(part)), of.dot(slope, block.inverse_mass(slope))
-        scale = abs(of.dot(probe, gradient.hessian(probe))) / (square or 1)
+        scale = abs(of.dot(probe, gradient.hessian(probe, tolerance=1e-2))) / (square or 1)
         scale = scale or first / (abs(gradient.at.values[0]) or 1) or 1  # a straight J then changes by about itself
         if not (block.unknown.axes and any(source.axis != VALUE for source in _sources(gradient, block))):
             return lambda dual: block.inverse_mass(dual) / scale

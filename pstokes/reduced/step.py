@@ -105,21 +105,21 @@ class Step:
         self.about = equations, point
         return self._less(flow, equations.density * equations.convection.load(point.nodal))
 
-    def tangent(self, load: np.ndarray, lift: np.ndarray, motion: np.ndarray) -> Flow:
+    def tangent(self, load: np.ndarray, lift: np.ndarray, motion: np.ndarray, tolerance: float) -> Flow:
         flow = self.linear.state(load, lift, motion)
-        return self._less(flow, self._convected(flow.velocity, False)) if self.about else flow
+        return self._less(flow, self._convected(flow.velocity, False, tolerance)) if self.about else flow
 
-    def adjoint(self, load: np.ndarray, source: np.ndarray | None, reactions: bool) -> Reactions:
+    def adjoint(self, load: np.ndarray, source: np.ndarray | None, reactions: bool, tolerance: float) -> Reactions:
         """The transpose of `tangent`."""
         if self.about:
-            load = load - self._convected(self.linear.adjoint(load, source, False).flow.velocity, True)
+            load = load - self._convected(self.linear.adjoint(load, source, False).flow.velocity, True, tolerance)
         return self.linear.adjoint(load, source, reactions)
 
-    def _convected(self, plain: np.ndarray, transposed: bool) -> np.ndarray:
+    def _convected(self, plain: np.ndarray, transposed: bool, tolerance: float) -> np.ndarray:
         """ρN(u)x or its transpose, for the linearised flow x whose Stokes flow is `plain`."""
         assert self.about is not None
         equations, point = self.about
-        found = equations.linear_solve(point, plain, TOLERANCE, lambda _: False, transposed)[0]
+        found = equations.linear_solve(point, plain, tolerance, lambda _: False, transposed)[0]
         return equations.derivative(point.nodal, transposed)(found)
 
     def _less(self, flow: Flow, load: np.ndarray) -> Flow:

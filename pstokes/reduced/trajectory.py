@@ -81,15 +81,19 @@ class Trajectory(Owner):
         self.flow = self._sweep(drive, solve, lambda _, u: of.convection.load(self.space.synthesise(u)))
         self.nodal = np.stack([self.space.synthesise(u) for u in (self.initial, *self.flow.velocity)])  # u(0) is first
 
-    def tangent(self, drive: Drive) -> Flow:
+    def tangent(self, drive: Drive, tolerance: float) -> Flow:
+        """`tolerance` is that of an implicit convection."""
+
         def convected(n: int, change: np.ndarray) -> np.ndarray:
             return self.of.convection.derivative(self.nodal[n + 1], self.space.synthesise(change))
 
         return self._sweep(
-            drive, lambda n, load, _: self.steps[n].tangent(load, drive.lift[n], drive.motion[n]), convected
+            drive, lambda n, load, _: self.steps[n].tangent(load, drive.lift[n], drive.motion[n], tolerance), convected
         )
 
-    def adjoint(self, loads: np.ndarray, sources: np.ndarray | None, reactions: bool) -> tuple[Drive, np.ndarray]:
+    def adjoint(
+        self, loads: np.ndarray, sources: np.ndarray | None, reactions: bool, tolerance: float
+    ) -> tuple[Drive, np.ndarray]:
         """The transpose of `tangent`, and the adjoint's pressure. Without `reactions`, the lift's part is left zero."""
         of, history, found = self.of, History(self.of.schedule, backwards=True), list[Reactions]()
         w, lifts = np.zeros(loads.shape), np.zeros(self.nodal[1:].shape)
@@ -98,7 +102,7 @@ class Trajectory(Owner):
             load = loads[n] + of.density * self.space.mass(history.past) if done else loads[n]
             if of.explicit:
                 load = load - self._transposed(n, self.nodal[n + 1], w)
-            found.insert(0, self.steps[n].adjoint(load, None if sources is None else sources[n], reactions))
+            found.insert(0, self.steps[n].adjoint(load, None if sources is None else sources[n], reactions, tolerance))
             w[n], lifts[n] = found[0].flow.velocity, found[0].lift
             history.record(n, w[n])
         initial = -of.density * self.space.mass(of.schedule.rate(np.zeros(of.steps), 1.0) @ w)
