@@ -52,6 +52,7 @@ class Damped(Formulation[Point]):
         wild = self.objective.samples is not None and point.residual > STILL and not near
         self.damping = self.stiffness = FIRST_DAMPING * self.model.problem.gamma_u * wild
         self.size, self.wary, self.curved, self.lengths = math.inf, 0, near, [1.0]
+        self.last: np.ndarray | None = None  # the change of the flow in the last step
         return point
 
     def state(self, point: Point, met: bool) -> State:
@@ -98,9 +99,11 @@ class Damped(Formulation[Point]):
         )
         bend = space.norm(more.velocity) / (BEND * min(BOLD / len(self.lengths), 1) * speed or 1)
 
+        share = 0.5 if self.linear and self._turns_back(flow.velocity) else 1.0
+
         def advance(length: float) -> Point:
             self._adapt(excess := length * bend)
-            length /= max(excess, 1)
+            length *= share / max(excess, 1)
             control = point.state.control - length * (change + length * correction)[space.size :]
             return self.system.evaluate(point.stokes_force - length * (stokes_force + length * more_force), control)
 
@@ -135,6 +138,11 @@ class Damped(Formulation[Point]):
         if not (isinstance(inverse, Inverse) and inverse.factored and inverse.jacobian.curved) or self.solver.rates:
             return True
         return (self.size <= STILL**2 and self.method.configuration.levels > 1) or inverse.factored.positive()
+
+    def _turns_back(self, change: np.ndarray) -> bool:
+        """Whether a step would undo most of the last. e foresees only part of what a viscous stress does."""
+        last, self.last = self.last, change
+        return last is not None and self.space.norm(change + last) < 0.7 * self.space.norm(last)
 
     def _adapt(self, excess: float) -> None:
         """Set μ after a step that was so many times too long. A step shrinks as 1/(μ + stiffness)."""

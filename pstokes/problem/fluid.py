@@ -124,7 +124,7 @@ def _fluid_lattice(problem: Problem, box: Box) -> list[np.ndarray]:
 
 
 def _typical_rate(problem: Problem, box: Box, law: ShearLaw, points: Points, time: float, speed: float) -> float:
-    """The greatest that the given speeds or the samples' suggest, or at which the stress bears the given force. Else 1."""
+    """The greatest that the given speeds or the samples' suggest, or at which the stress bears the force. Else 1."""
     side = problem.physics(box.dim).width(box.sides)
 
     def size(formula: object) -> float:

@@ -3,7 +3,7 @@
 import h5py
 import numpy as np
 import pytest
-from draws import FLUIDS, verdict
+from draws import FLUIDS, fault, verdict
 from launch import difference, on_ranks
 
 from pstokes import InputError, Problem, ReducedSystem, solve
@@ -59,6 +59,13 @@ def test_the_result_holds_the_coefficients_at_each_stage(tmp_path):
         assert np.allclose(file["nodal_drag"][1, :, 2], texts.y)
         assert 1 < file.attrs["viscosity"] < 2 and file.attrs["drag"] == 0.5 and file.attrs["drag_formula"] == "y"
     assert "nodal_viscosity" in next(tmp_path.glob("*.x*mf")).read_text()
+
+
+def test_a_periodic_flow_whose_viscosity_changes_in_time():
+    mix = {"cells": (3, 3), "domain": (0, 1, 0, 1), "walls": ("fixed", "control", "slip", "fixed"), "beta_wall": 1e-3}
+    mix |= {"time": 1, "steps": 3, "scheme": "periodic", "density": 3, "convection": "off", "beta": 1e-3}
+    mix |= {"viscosity": "1.5+sin(6*t+x)", "target_u": "y*cos(6*t), x"}
+    assert fault(mix, solve(Problem(**mix))) is None
 
 
 def test_a_formula_that_is_constant_gives_the_same_force_on_a_solid():
