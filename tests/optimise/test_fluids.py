@@ -65,7 +65,7 @@ def test_a_periodic_flow_whose_viscosity_changes_in_time():
     mix = {"cells": (3, 3), "domain": (0, 1, 0, 1), "walls": ("fixed", "control", "slip", "fixed"), "beta_wall": 1e-3}
     mix |= {"time": 1, "steps": 3, "scheme": "periodic", "density": 3, "convection": "off", "beta": 1e-3}
     mix |= {"viscosity": "1.5+sin(6*t+x)", "target_u": "y*cos(6*t), x"}
-    assert fault(mix, solve(Problem(**mix))) is None
+    assert fault(mix, solve(Problem(**mix, coarse_solver="sparse"))) is None
 
 
 def test_a_formula_that_is_constant_gives_the_same_force_on_a_solid():
