@@ -52,7 +52,8 @@ class Case(Owner):
         self.measurements: Measurements | None = None
         self.frame: Frame | None = None
         self.statement: Statement | None = None
-        self.general = general  # whether the optimiser must be one that takes any objective and any unknown
+        # Whether the problem is solved in its reduced form, which takes any objective, any unknown and any scheme.
+        self.general = general = general or (problem.convective and problem.scheme == "imex")
         if problem.data is not None:
             with phase("read"):
                 from pstokes.api import measurements, timed_samples

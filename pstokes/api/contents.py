@@ -70,7 +70,7 @@ class Contents:
                 outcome.beta,
             )
         self.fields, self._unknowns = dict(layout.FIELDS), list[Piece]()
-        if case.statement:
+        if case.statement and case.problem.stated:
             self._add_stated(case.statement)
 
     def _add_stated(self, statement: Statement) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pstokes.control.inertia import convective_load
 from pstokes.control.objective import Objective, State
 from pstokes.control.solid_forces import solid_forces
 from pstokes.unsteady.objective import UnsteadyObjective
@@ -14,7 +15,7 @@ def force_table(objective: Objective, state: State, beta: float) -> np.ndarray:
     model, space = objective.model, objective.model.spaces()[0]
     inertia = np.zeros(space.size)
     if model.problem.convective:
-        inertia += model.problem.density * model.convection().load(space.synthesise(state.velocity))
+        inertia += model.problem.density * convective_load(model, state.velocity, objective.given.initial)
     if not isinstance(objective, UnsteadyObjective):
         return solid_forces(objective, state, beta, inertia)
     u = state.velocity

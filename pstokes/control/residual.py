@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from pstokes.control.equations import Flow
+from pstokes.control.inertia import adjoint_convective_load, convective_load
 from pstokes.control.model import Model
 from pstokes.control.objective import Objective, State
 from pstokes.fem import lines
@@ -92,9 +93,9 @@ def state_residual(objective: Objective, state: State, beta: float) -> float:
     )
     adjoint_loads = [gradient]
     if model.problem.convective:
-        both = model.convection().both(*map(space.synthesise, (state.velocity, state.adjoint_velocity)))
-        loads, adjoint_loads = (
-            [*own, -model.problem.density * x] for own, x in zip((loads, adjoint_loads), both, strict=True)
+        loads.append(-model.problem.density * convective_load(model, state.velocity, given.initial))
+        adjoint_loads.append(
+            -model.problem.density * adjoint_convective_load(model, state.velocity, state.adjoint_velocity)
         )
     resisted: Sequence[np.ndarray | None] = (None, None)
     stiffness = 0.0

@@ -12,7 +12,7 @@ from pstokes.problem.values import count, items, not_negative, number, owned, po
 
 CHOICES = {
     "pressure_gauge": ("mean", "corner"),
-    "scheme": ("auto", "midpoint", "bdf2", "euler", "periodic"),
+    "scheme": ("auto", "midpoint", "bdf2", "imex", "euler", "periodic"),
     "convection": ("on", "off"),
     "cycle": ("auto", "newton", "krylov", "v"),
     "optimiser": ("auto", "ksp", "newton", "descent", "asymptotes", "tao"),

@@ -42,7 +42,7 @@ GROUPS = {
     "Time": [
         Option("time", "T", "steady", "control over (0, T); it needs -density"),
         Option("steps", "N", "", "the number of equal steps"),
-        Option("scheme", "auto|midpoint|bdf2|euler|periodic", "auto", "auto is midpoint unless that would ring"),
+        Option("scheme", "auto|midpoint|bdf2|imex|euler|periodic", "auto", "auto is midpoint unless that would ring"),
         Option("initial_u", '"EX, EY[, EZ]"', "0", "the velocity at t = 0"),
         Option("gamma_final", "G", "0", "weight of the velocity's misfit at t = T"),
         Option("convection", "on|off", "on", "off leaves unsteady Stokes flow"),

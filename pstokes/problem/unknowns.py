@@ -66,8 +66,8 @@ def at_starts(problem: Problem) -> Problem:
     unknowns = parse_unknowns(problem.unknowns)
     changes = {name: _with_starts(getattr(problem, name), unknowns) for name in USERS}
     changes |= {"control_region": 0} if problem.forceless else {}
-    changes |= {"gamma_final": 0} if problem.target_u is None else {}
-    changes |= {"gamma_p": 0} if problem.target_p is None else {}
+    changes |= {"gamma_final": 0} if problem.targets[0] is None else {}
+    changes |= {"gamma_p": 0} if problem.targets[1] is None else {}
     return dataclasses.replace(problem, **changes)
 
 

@@ -40,7 +40,7 @@ class Functional(Owner):
         model, problem = objective.model, objective.model.problem
         if refused := problem.given("max_force", "sparsity") + ["scheme periodic"] * (problem.scheme == "periodic"):
             raise InputError(
-                f"-{refused[0]} cannot go with -unknowns, -constraint, a ReducedFunctional, or an "
+                f"-{refused[0]} cannot go with -unknowns, -constraint, -scheme imex, a ReducedFunctional, or an "
                 "-objective that is not a convex quadratic integral"
             )
         self.objective, self.statement, self.beta, self.model = objective, statement, beta, model

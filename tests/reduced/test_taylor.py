@@ -70,6 +70,15 @@ CASES = {
     },
     "initial": TIME
     | {"unknowns": "m(x,y)=x*y", "initial_u": "sin(m), m", "target_u": "y, 0", "gamma_final": 3, "scheme": "midpoint"},
+    "imex": TIME
+    | {
+        "scheme": "imex",
+        "unknowns": "a=1",
+        "initial_u": "a*y, a*x*y",
+        "target_u": "y, 0",
+        "control_region": 1,
+        "beta": 1e-3,
+    },
     "frames": TIME | {"unknowns": "a=1", "initial_u": "a^2*y, a*x*y", "data": "frames.csv", "domain": (0, 1, 0, 1)},
     "solid in time": TIME
     | DISC
