@@ -68,7 +68,7 @@ class Case(Owner):
                 self.statement, self.problem = state(problem, box)
         self.fields = Fields.compile(self.problem, box.dim)
         with together(comm):
-            self.problem = with_typical_values(self.problem, box)
+            self.problem = with_typical_values(self.problem, box, self.measurements.speed if self.measurements else 0)
         self._check_beta()
         check_indices(box, problem.steps or 1)
         check_levels(problem.levels, box)

@@ -20,6 +20,7 @@ from pstokes.measured.outliers import differ
 from pstokes.measured.rates import around
 from pstokes.problem import Problem
 from pstokes.problem.fields import Fields
+from pstokes.problem.physics import is_formula
 from pstokes.readers import Samples, open_frames
 from pstokes.runtime.parallel import together
 from pstokes.runtime.timing import phase
@@ -29,12 +30,14 @@ class Measurements:
     """If each frame gets a result there are `count` of them, and else one. Every method is collective.
 
     `good` lists those that can be read. `extent` holds them all, and `typical` is the one of middling speed.
-    One `box` serves them all. In a series, `times` has one for each frame.
+    One `box` serves them all. In a series, `times` has one for each frame. `speed` is the typical frame's median,
+    if the viscosity is a formula and may need it.
     """
 
     def __init__(self, problem: Problem, comm: MPI.Comm) -> None:
         self.problem, self.comm, self.timed = problem, comm, problem.data_frames == "series"
         found: Any = None
+        formula = is_formula(problem.viscosity)
         with phase("read"), together(comm):
             if comm.rank == 0:
                 self.frames = open_frames(problem)
@@ -47,8 +50,9 @@ class Measurements:
                     if problem.cheap_voids
                     else problem.box(extent)
                 )
-                found = self.frames.files, self.times, list(self.checksums), extent, typical, box
-        self.files, self.times, self.good, self.extent, self.typical, self.box = comm.bcast(found)
+                speed = float(np.median(np.linalg.norm(self._read(typical).velocity, axis=1))) if formula else 0.0
+                found = self.frames.files, self.times, list(self.checksums), extent, typical, box, speed
+        self.files, self.times, self.good, self.extent, self.typical, self.box, self.speed = comm.bcast(found)
         self.count = len(self.times)
         if self.timed and len(self.good) < 3:
             raise InputError(f"-data_frames series needs at least three frames, but only {len(self.good)} can be read")

@@ -17,6 +17,7 @@ from pstokes.multilevel.sampled.size import FINEST
 from pstokes.optimise.defaults import create_optimiser
 from pstokes.optimise.memory import Memory
 from pstokes.optimise.outcome import Guess, Quiet, Watcher
+from pstokes.problem.fields import nonlinear
 from pstokes.runtime import petsc_options
 
 INEXACT_OPTIONS: Mapping[str, float] = {"ksp_rtol": 1e-6, "ksp_max_it": 400}  # few digits, and no long stall
@@ -43,7 +44,7 @@ def working_depth(objective: Objective) -> int:
     model, problem = objective.model, objective.model.problem
     # In 3D the samples' own preconditioner serves constraints too.
     unfactored = not problem.limited or (model.box.dim == 3 and problem.solid is None)
-    if not unfactored or problem.convective or problem.gamma_p:
+    if not unfactored or nonlinear(problem) or problem.gamma_p:
         return usual_depth(model)
     return sum(math.prod(grid.box.cells) > FINEST[model.box.dim] for grid in model.grids[:-1])
 

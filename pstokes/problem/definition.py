@@ -36,7 +36,7 @@ class Problem:
 
     cells: Any = None
     domain: Any = None
-    viscosity: float = 1.0
+    viscosity: Any = 1.0  # this and the drag may be formulas, which a run replaces by `Varying` numbers
     beta: Any = None
     gamma_u: float = 1.0
     gamma_p: float = 0.0
@@ -47,7 +47,7 @@ class Problem:
     pressure_gauge: str = "mean"
     walls: Any = None
     beta_wall: float | None = None
-    drag: float = 0.0
+    drag: Any = 0.0
     density: float = 0.0
     lower: Formula | None = None
     upper: Formula | None = None

@@ -50,3 +50,11 @@ def test_a_hole_is_blank_and_has_its_pressure_drawn():
     assert image.mask[len(image) // 2, len(image) // 2] and not image.mask[2, 2]
     x, pressure = panels["Pressure along the surfaces"].lines[0].get_data()
     assert np.ptp(x) == pytest.approx(0.38, abs=0.06) and np.corrcoef(x, pressure)[0, 1] > 0.9  # p goes as cos θ
+
+
+def test_coefficients_that_vary_have_panels():
+    problem = Problem(cells=4, viscosity="10^(2*x-3)", drag="5*y")
+    solve(problem, options={"output": "fluid.h5"})
+    with h5py.File("fluid.h5") as file:
+        pictures = {axes.get_title(): axes.images for axes in draw_result(file).axes}
+    assert pictures["Viscosity"][0].get_clim() == pytest.approx((-3, -1)) and pictures["Drag"][0].get_clim() == (0, 5)

@@ -18,7 +18,7 @@ ARROW, MAX_DOTS = 0.22, 20_000
 
 @dataclass(frozen=True)
 class Scale:
-    """Of colours, from 0 or from −`top`. `clipped` says that it cuts off a peak."""
+    """Of colours, from `bottom` or from −`top`. `clipped` says that it cuts off a peak."""
 
     text: str
     unit: str
@@ -26,6 +26,7 @@ class Scale:
     signed: bool
     top: float
     clipped: bool
+    bottom: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Panel:
 def draw_panel(axes: Axes, panel: Panel, scale: Scale, length_unit: str, steady: bool = True) -> None:
     """A flow that is not `steady` gets arrows, since streamlines would jump from one instant to the next."""
     plane, top, size = panel.plane, scale.top, panel_size(panel.plane.sides)
-    colours = {"cmap": scale.colours, "vmin": -top if scale.signed else 0.0, "vmax": top}
+    colours = {"cmap": scale.colours, "vmin": -top if scale.signed else scale.bottom, "vmax": top}
     picture = (
         _draw_samples(axes, panel, top, colours) if panel.dotted else _draw_field(axes, panel, top, colours, steady)
     )
@@ -77,7 +78,13 @@ def draw_panel(axes: Axes, panel: Panel, scale: Scale, length_unit: str, steady:
     height = min(max(size[1], 1.1), SQUARE)
     slot = axes.inset_axes((1 + 0.12 / size[0], 0.5 - height / size[1] / 2, 0.14 / size[0], height / size[1]))
     extend = ("both" if scale.signed else "max") if scale.clipped else "neither"
-    label(axes.figure.colorbar(picture, cax=slot, extend=extend).ax.yaxis, scale.text, top, height, scale.unit)
+    label(
+        axes.figure.colorbar(picture, cax=slot, extend=extend).ax.yaxis,
+        scale.text,
+        max(abs(top), abs(scale.bottom)),
+        height,
+        scale.unit,
+    )
 
 
 def _draw_field(axes: Axes, panel: Panel, top: float, colours: dict[str, Any], steady: bool) -> Any:

@@ -13,6 +13,7 @@ from pstokes.results.plot.data import Instant, Plane, read_at, read_samples
 from pstokes.results.plot.panels import Panel, Scale
 
 SPEED, FORCE, PRESSURE = "speed |u|", "force |f|", "pressure p"
+VISCOSITY, DRAG = "log₁₀ ν", "drag σ"
 # Each panel's title, and the label of its colour bar. Those with the same label share a scale.
 PANELS = {
     "sample_velocity": ("Samples", SPEED),
@@ -22,6 +23,8 @@ PANELS = {
     "control": ("Control", FORCE),
     "target_pressure": ("Target pressure", PRESSURE),
     "pressure": ("Pressure", PRESSURE),
+    "nodal_viscosity": ("Viscosity", VISCOSITY),
+    "nodal_drag": ("Drag", DRAG),
     "velocity_std": ("Error bar of the flow", "std of u"),
     "control_std": ("Error bar of the control", "std of f"),
     "pressure_std": ("Error bar of the pressure", "std of p"),
@@ -61,7 +64,7 @@ def read_panels(instant: Instant, planes: list[Plane], names: Collection[str]) -
         for plane, solid in zip(planes, solids, strict=True):
             shown = plane.near(points)
             values = at_points[name][shown] if name in at_points else plane.read(instant[name])
-            values = values - level if text == PRESSURE else values
+            values = values - level if text == PRESSURE else np.log10(values) if text == VISCOSITY else values
             if (
                 name not in at_points
                 and "sampled" in instant
@@ -80,13 +83,16 @@ def find_scales(panels: Iterable[Panel], about: Mapping[str, Any]) -> dict[str, 
     levels: dict[str, list[np.ndarray]] = {}
     signed = {PRESSURE}
     units, sampled, side = units_of(about), "samples_used" in about, 1.0
+    scales: dict[str, Scale] = {}
     for panel in panels:
+        if panel.label in (VISCOSITY, DRAG):
+            scales[panel.label] = _coefficient_scale(panel, scales.get(panel.label))
+            continue
         sizes, side = _sizes(panel), panel.plane.sides.max()
         signed |= {panel.label} if panel.scalar and (panel.values < 0).any() else set()
         sizes = sizes[np.isfinite(sizes) & ((sizes > 0) | (not sampled))]
         own = np.percentile(sizes, (100, 97 if sampled else 99)) if sizes.size else np.zeros(2)
         levels.setdefault(panel.label, []).append(own)
-    scales = {}
     for text, found in levels.items():
         peaks, bulks = np.sort(found, axis=0).T
         peak, bulk = peaks[-1], bulks[int(0.95 * len(bulks))]
@@ -110,6 +116,18 @@ def units_of(about: Mapping[str, Any]) -> dict[str, str]:
         time = velocity.removeprefix(f"{length}/")
         units |= {"pressure": f"μ/{time}", "force": f"μ/{time}/{length}"}
     return units
+
+
+def _coefficient_scale(panel: Panel, others: Scale | None) -> Scale:
+    """Over the fluid's values, and those of the `others` panels. A power law's few highest are cut off."""
+    values = panel.values if panel.solid is None else panel.values[panel.solid < 0.5]
+    values = values[np.isfinite(values)]
+    bottom, bulk, top = np.percentile(values, (0, 97, 100)) if values.size else np.zeros(3)
+    clipped = bool(panel.label == VISCOSITY and top - bulk > bulk - bottom > 0)
+    top = bulk if clipped else top
+    if others:
+        bottom, top, clipped = min(bottom, others.bottom), max(top, others.top), clipped or others.clipped
+    return Scale(panel.label, "", "cividis", False, top if top > bottom else bottom + 1, clipped, bottom)
 
 
 def _blanked(values: np.ndarray, sampled: np.ndarray) -> np.ndarray:
