@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from pstokes.optimise.loop import GaveUp, Iterates
-from pstokes.optimise.outcome import Guess, allowed_gradient
+from pstokes.optimise.outcome import RTOL, Guess, allowed_gradient
 from pstokes.optimise.progress import Progress
 from pstokes.reduced.functional import Evaluation
 from pstokes.reduced.method import General, Solved
@@ -42,7 +42,7 @@ class Newton(General):
             violations = abs(self._weights(self.gradient.at) - self.multipliers) / self.penalties / units
             slope, violation = self._size(inverse) / scale, violations.max(initial=0)
             residual = max(slope, violation)
-            stalled = before / 2 < residual <= allowed_gradient(tolerance)
+            stalled = before / 2 < residual <= allowed_gradient(min(tolerance, RTOL))  # by rounding
             yield self.iterate(residual, tolerance if residual <= tolerance or stalled else None, inner)
             if slope <= max(FORCING * violation, allowed_gradient(tolerance) * (violation > slope)):
                 self.multipliers = self._weights(self.gradient.at)

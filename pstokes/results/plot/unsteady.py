@@ -39,14 +39,15 @@ def draw_stages(file: h5py.File) -> Figure:
         *([(panel, instant) for panel in read_panels(instant, [plane], main_panels(instant))] for instant in shown),
         strict=True,
     )
-    panels = [pair for row in rows for pair in row]
+    constant = [name for name in stages[0].unknowns(fields=True) if stages[0][name].shape == file[name].shape]
+    panels = [pair for row in rows for pair in row[: 1 if row[0][0].name in constant else None]]
     scales, histories = find_scales((panel for panel, _ in panels), about), _histories(stages)
 
     size = panel_size(plane.sides)
     columns = max(n for n in range(1, count + 1) if count % n == 0 and (n == 1 or n * (size[0] + SIDES) <= 1.1 * PAGE))
     frames = lay_out(figure, [size] * len(panels), len(histories) + 1, columns)
     for axes, (panel, instant) in zip(frames, panels, strict=False):
-        timed = replace(panel, title=f"{panel.title}, t = {instant.time:.4g}")
+        timed = panel if panel.name in constant else replace(panel, title=f"{panel.title}, t = {instant.time:.4g}")
         draw_panel(axes, timed, scales[panel.label], "", steady=False)
         mark(axes, panel, instant)
     for axes, ((title, ylabel), curves) in zip(frames[len(panels) :], histories.items(), strict=False):
