@@ -96,7 +96,7 @@ def _checked(
 
 
 def _shear_law(name: str, formula: object, dim: int, timeless: str | None) -> ShearLaw | None:
-    if isinstance(formula, str) and RATE in formula and ".h5:" not in formula:
+    if isinstance(formula, str) and RATE in formula:
         if name == "drag":
             raise InputError(f"-drag cannot use {RATE}, which only -viscosity may")
         return ShearLaw(parse_expression("-viscosity", formula, dim, [RATE], timeless))

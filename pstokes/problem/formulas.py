@@ -1,4 +1,4 @@
-"""Fields given as text, numbers or Python functions, evaluated on arrays."""
+"""Fields given as text, numbers, Python functions or earlier results, evaluated on arrays."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from pstokes.errors import InputError
 from pstokes.problem.definition import Formula
 from pstokes.problem.expressions import Parser, Points, miscount
 from pstokes.problem.products import NotSeparable, Products, Terms, finite_terms
+from pstokes.problem.stored import Stored
 
 Part = Callable[[Any], list[Any]]  # from the coordinates, followed by the time, to some components
 
@@ -85,6 +86,8 @@ def _compile(
         parser = Parser(label, formula, dim, infinite, timeless)
         terms = parser.components(components)
         return lambda points: [term(points) for term in terms], "t" in parser.tokens
+    if isinstance(formula, Stored):
+        return _stored(label, formula, dim, components, timeless)
     if callable(formula):
         if _takes_time(label, formula, dim, timeless):
             return lambda points: _call(label, formula, points[:dim], components, t=points[-1]), True
@@ -97,6 +100,24 @@ def _compile(
         if math.isfinite(formula) or (infinite and math.isinf(formula)):
             return lambda points: [formula], False
     raise InputError(f"{label} is not finite")
+
+
+def _stored(label: str, field: Stored, dim: int, components: int, timeless: str | None) -> tuple[Part, bool]:
+    """An initial velocity is the last stage. A shape lies where the field is over a half, as between 0 and 1."""
+    if field.box.dim != dim:
+        raise InputError(f"{label}: {field.text} is a field in {field.box.dim}D, but the problem is in {dim}D")
+    if (found := len(field.picked) or 1) != components:
+        hint = ": name one, as in velocity[0]" * (components == 1)
+        raise InputError(f"{label} {miscount(found, components)} as {field.text} has{hint}")
+    timed = bool(field.times) and not timeless and not label.startswith("-initial_u")
+
+    def part(points: Any) -> list[np.ndarray]:
+        if isinstance(points[0], Products):
+            raise NotSeparable
+        values = field(*points[:dim], t=points[-1] if timed else None)
+        return [values[0] > 0.5] if label in ("-solid", "-control_region") else values
+
+    return part, timed
 
 
 def _takes_time(label: str, function: Callable[..., Any], dim: int, timeless: str | None) -> bool:

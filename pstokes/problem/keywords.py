@@ -8,6 +8,7 @@ from typing import Any
 from pstokes.errors import InputError
 from pstokes.problem.image import solid_from
 from pstokes.problem.physics import Varying
+from pstokes.problem.stored import stored_in
 from pstokes.problem.values import count, items, not_negative, number, owned, positive
 
 CHOICES = {
@@ -35,8 +36,9 @@ MOST_STEPS = 1_000_000
 def converted(given: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords as `Problem` holds them. Raises `InputError` for one that is out of its range."""
     out = dict(given)
-    for name in (*FORMULAS, "data"):
-        out[name] = owned(given[name])
+    out["data"] = owned(given["data"])
+    for name in FORMULAS:
+        out[name] = stored_in(name, owned(given[name]))
     out["viscosity"] = _coefficient("viscosity", given["viscosity"], positive)
     out["drag"] = _coefficient("drag", given["drag"], not_negative)
     for name in ("gamma_u", "gamma_p", "gamma_final", "density", "sparsity"):
@@ -65,7 +67,7 @@ def _coefficient(name: str, value: Any, check: Callable[[str, Any], float]) -> A
         try:
             float(value)
         except ValueError:
-            return value
+            return stored_in(name, value)
     return check(name, value)
 
 

@@ -14,6 +14,7 @@ from pstokes.problem import Problem
 from pstokes.problem.image import Image
 from pstokes.problem.parse import check_name, parse
 from pstokes.problem.physics import Varying
+from pstokes.problem.stored import Stored
 from pstokes.problem.table import LIBRARY_OPTION, OPTIONS
 from pstokes.problem.values import count, number
 
@@ -116,6 +117,8 @@ def _exact(value: Any) -> str:
     value = value.formula if isinstance(value, Varying) else value
     if isinstance(value, Image):
         return f"the image with the checksum {value.checksum}"
+    if isinstance(value, Stored):
+        return f"{value.text} with the stamp {value.stamp}, on {value.box!r} at {value.times}"
     if callable(value):
         return FUNCTION
     if hasattr(value, "tolist"):
@@ -129,6 +132,8 @@ def _text(value: Any) -> str:
     value = value.formula if isinstance(value, Varying) else value
     if isinstance(value, Image):
         return value.path
+    if isinstance(value, Stored):
+        return value.text
     if callable(value):
         return "<Python function>"
     if isinstance(value, list | tuple):

@@ -27,8 +27,8 @@ from pstokes.problem.unknowns import (
     at_starts,
     names_in,
     parse_unknowns,
-    split,
 )
+from pstokes.problem.values import split
 
 _RELATION = re.compile(r"<=|>=|==")
 # What ends before a sign between two operands, unless that is a number's exponent; or any comparison.

@@ -11,6 +11,8 @@ from typing import Any
 
 from pstokes.errors import InputError
 from pstokes.problem.definition import Problem
+from pstokes.problem.stored import MARK
+from pstokes.problem.values import split
 
 FLOW = ("u", "v", "w", "p", "vorticity", "shear_rate", "dissipation")
 FORCES = ("solid_fx", "solid_fy", "solid_fz")
@@ -45,18 +47,9 @@ def parse_unknowns(text: str | None) -> tuple[Unknown, ...]:
     return found
 
 
-def split(text: str, separator: str) -> list[str]:
-    """At the separators that lie outside all brackets."""
-    parts, depth = [""], 0
-    for character in text:
-        depth += (character == "(") - (character == ")")
-        parts[-1:] = [parts[-1], ""] if character == separator and not depth else [parts[-1] + character]
-    return [part.strip() for part in parts]
-
-
 def names_in(formula: Any) -> set[str]:
     """The names in a formula's texts."""
-    if isinstance(formula, str) and ".h5:" not in formula:
+    if isinstance(formula, str):
         return set(_NAME.findall(formula))
     return set().union(*map(names_in, formula)) if isinstance(formula, list | tuple) else set()
 
@@ -100,6 +93,8 @@ def _declared(text: str) -> Unknown:
         raise InputError(f"-unknowns: the bounds of {name} must be numbers, not {match[4]}..{match[5]}") from None
     if bounds and not bounds[0] <= bounds[1]:
         raise InputError(f"-unknowns: no value of {name} lies within its bounds {match[4]}..{match[5]}")
+    if MARK in match[3]:
+        raise InputError(f"-unknowns: the start of {name} cannot be a stored field: -restart takes it from a result")
     if wrong := names_in(match[3]) & set("xyzt") - set(arguments):
         raise InputError(f"-unknowns: the start of {name} cannot use {min(wrong)}, on which {name} does not depend")
     return Unknown(name, len(axes), arguments.endswith("t"), match[3], *bounds)

@@ -22,6 +22,15 @@ def items(name: str, value: Any) -> list[Any]:
     return flat
 
 
+def split(text: str, separator: str) -> list[str]:
+    """At the separators that lie outside all brackets."""
+    parts, depth = [""], 0
+    for character in text:
+        depth += (character == "(") - (character == ")")
+        parts[-1:] = [parts[-1], ""] if character == separator and not depth else [parts[-1] + character]
+    return [part.strip() for part in parts]
+
+
 def number(name: str, value: Any) -> float:
     if getattr(value, "ndim", 1) == 0 and getattr(value, "mask", False):
         raise InputError(f"-{name} has a masked entry")

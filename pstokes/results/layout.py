@@ -93,7 +93,9 @@ def problem_attributes(problem: Problem, box: Box) -> dict[str, Any]:
     given |= {"controlled": False} if problem.forceless and not physics.controlled else {}
     for name in ("viscosity", "drag"):  # a formula's number is its typical value
         if isinstance(value := given[name], Varying):
-            text = value.formula if isinstance(value.formula, str) else "a Python function"
+            text = (
+                value.formula if isinstance(value.formula, str) else getattr(value.formula, "text", "a Python function")
+            )
             given |= {name: float(value), f"{name}_formula": text}
     box_and_walls = {"cells": box.cells, "domain": box.domain, "walls": physics.walls}
     return {"format_version": format_version(given), **box_and_walls, **given}

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pstokes.errors import InputError
+from pstokes.problem.stored import Stored, from_arrays
 from pstokes.results import hdf5
 from pstokes.results.layout import field_of
 from pstokes.results.stripes import Block
@@ -101,6 +102,14 @@ class Result:
         values = np.array([np.einsum("pn,pn...->p...", weights, instant[nodes]) for instant in instants])
         values = values if self._comm is None else self._comm.allreduce(values)
         return values.reshape(stages + points.shape[:-1] + block.shape[len(block.owned) :])
+
+    def field(self, name: str) -> Stored:
+        """A field, or one component as in "velocity[0]", to give a `Problem` on any grid in place of an expression."""
+        if self._comm is not None:
+            raise InputError(
+                f'this result is spread over several ranks: save("FILE.h5") it, and give "FILE.h5:{name}" in its place'
+            )
+        return from_arrays(name, self.attributes, self._arrays | {key: x.values for key, x in self._fields.items()})
 
     def gather(self) -> Result | None:
         """The result with whole fields on rank 0, and None on the others. Collective."""
