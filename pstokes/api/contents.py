@@ -62,9 +62,9 @@ class Contents:
         }
         self.makers = {} if case.problem.time else NodalFields(self.objective, outcome.state, outcome.beta).makers()
         if case.problem.solid is not None:
-            from pstokes.api.solid_forces import force_table
+            from pstokes.api.solid_forces import force_tables
 
-            self.arrays["solid_forces"] = force_table(
+            self.arrays |= force_tables(
                 self.objective.by_transforms if outcome.failure and not self.state.objective else self.objective,
                 outcome.state,
                 outcome.beta,

@@ -14,7 +14,7 @@ from pstokes.api.approach import Approach, add_body_forces
 from pstokes.api.contents import Contents
 from pstokes.api.reporter import Reporter
 from pstokes.api.series import Series
-from pstokes.api.solid_forces import force_table
+from pstokes.api.solid_forces import force_tables
 from pstokes.control.objective import Objective
 from pstokes.errors import Interrupted
 from pstokes.measured.bodies import Bodies
@@ -101,7 +101,7 @@ class Fit(Approach):
         if (
             problem.solid is not None and optimiser.objective is not self.case.objective
         ):  # which lacks the known inertia
-            contents.arrays["solid_forces"] = force_table(optimiser.objective, state, self.beta)
+            contents.arrays |= force_tables(optimiser.objective, state, self.beta)
         self._add_error_bars(contents, optimiser, evidence, noise, add_body_forces(contents, outcome))
         return contents
 

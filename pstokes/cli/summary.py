@@ -85,7 +85,7 @@ def outcome_lines(about: Mapping[str, Any]) -> list[str]:
         balanced = about.get("data_inertia") == "split" or about.get("data_frames") == "series"
         cause = "pressure, friction and inertia balance" if balanced else "walls and bodies explain the samples"
         lines.append(labelled("", f"no force is needed: {cause} to within the noise"))
-    return lines + _force_lines(about, "body") + _force_lines(about, "solid")
+    return lines + _force_lines(about, "body") + _force_lines(about, "solid") + _surface_lines(about)
 
 
 def _stated_lines(about: Mapping[str, Any]) -> list[str]:
@@ -124,6 +124,22 @@ def _force_lines(about: Mapping[str, Any], kind: str) -> list[str]:
         bars = f" +- {_vector(about[f'{name}_std'][index][dim:], 2)}" if f"{name}_std" in about else ""
         source = f"from the {kind} at {_vector(row[:dim], 4)}{when}"
         lines.append(labelled(name, f"{_vector(row[dim:], 5)}{bars} on the fluid, {source}"))
+    return lines + [labelled("", f"and {len(rows) - MAX_BODIES} more in the file")] * (len(rows) > MAX_BODIES)
+
+
+def _surface_lines(about: Mapping[str, Any]) -> list[str]:
+    """For the solids that touch a wall, which `solid_forces` lacks."""
+    if "surface_forces" not in about:
+        return []
+    dim, rows, afloat, when = len(about["cells"]), about["surface_forces"], about["solid_forces"], ""
+    if "steps" in about:
+        rows, afloat, when = rows.mean(axis=0), afloat.mean(axis=0), ", in the mean over time"
+    rows = [row for row in rows if not (afloat[:, :dim] == row[:dim]).all(axis=1).any()]
+    lines = [
+        labelled("surface", f"{_vector(row[dim : 2 * dim], 5)} on the fluid, with the torque ")
+        + f"{_vector(row[2 * dim :], 5)}, from the solid at {_vector(row[:dim], 4)}{when}"
+        for row in rows[:MAX_BODIES]
+    ]
     return lines + [labelled("", f"and {len(rows) - MAX_BODIES} more in the file")] * (len(rows) > MAX_BODIES)
 
 

@@ -59,8 +59,8 @@ FIELDS = {
     "sampled": Field(2, vector=False, shown="sampled"),
     "final_velocity": Field(2, vector=True, staged=False),
 }
-# Tables with a row for each body: its centroid, and its force on the fluid.
-FORCES = ("body_forces", "body_forces_std", "solid_forces")
+# Tables with a row for each body: its centroid, and its force on the fluid. The last also has that force's torque.
+FORCES = ("body_forces", "body_forces_std", "solid_forces", "surface_forces")
 
 
 UNKNOWN = "unknown_"  # before an unknown's name

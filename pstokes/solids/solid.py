@@ -62,20 +62,18 @@ class Solid:
     def warnings(self) -> list[str]:
         return thin_places(self.shape, self.constraints.pieces) + steep_places(self.shape, self.constraints.pieces)
 
-    def integrals(self, nodal: np.ndarray) -> np.ndarray:
-        """Those of a nodal array over each solid, as (region, component). Collective."""
-        labels, weights = self._rule()
-        return np.column_stack([self.regions.totals(labels, weights * self.gauss.evaluate(part)) for part in nodal])
+    def cell_weights(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """This rank's cells that have some solid: their corners, their solids, and its weights as (cell, point)."""
+        (labels, weights), dim = self._rule(), self.grid.dim
+        weights = weights.reshape([size for n in self._wet.shape for size in (n, LAW_POINTS)])
+        weights = weights.transpose(*range(0, 2 * dim, 2), *range(1, 2 * dim, 2)).reshape(-1, LAW_POINTS**dim)
+        labels, some = labels[(slice(None, None, LAW_POINTS),) * dim].ravel(), weights.any(axis=1)
+        corners = np.argwhere(some.reshape(self._wet.shape))[:, ::-1] + self._first
+        return corners, labels[some].astype(int), weights[some]
 
     def centroids(self) -> tuple[np.ndarray, np.ndarray]:
         """The volume of each solid, and its centroid as (region, axis). Collective."""
         return self.gauss.centroids(*self._rule(), len(self.regions.is_solid))
-
-    def net_forces(self, multipliers: np.ndarray) -> np.ndarray:
-        """What the constraints exert on each solid's surface, as (region, component)."""
-        constraints, dim = self.constraints, self.grid.dim
-        totals = constraints.rows @ np.tile(np.eye(dim), (len(constraints.nodes), 1))
-        return -summing(constraints.regions[:, 1], len(self.regions.is_solid)) @ (totals * multipliers[:, None])
 
     def values(self, velocity: Field | None) -> np.ndarray:
         """What the constraints' rows are for a solid with this velocity, None being rest. Collective."""
