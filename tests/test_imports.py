@@ -6,8 +6,8 @@ import graphlib
 from launch import ROOT
 
 # From the bottom up. A package may use those before it, but not one beside it.
-LAYERS = "errors problem runtime readers,fem solids stokes control unsteady multilevel optimise reduced measured"
-ORDER = [layer.split(",") for layer in f"{LAYERS} results api studies cli __main__".split()]
+LAYERS = "errors problem runtime readers,fem solids stokes control unsteady multilevel optimise reduced,forward"
+ORDER = [layer.split(",") for layer in f"{LAYERS} measured results api studies cli __main__".split()]
 HEIGHT = {package: height for height, packages in enumerate(ORDER) for package in packages}
 FOR_RESULTS = ("pstokes.errors", "pstokes.problem", "pstokes.runtime", "pstokes.results", "pstokes.fem.lines")
 FILES = {

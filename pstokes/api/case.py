@@ -21,6 +21,7 @@ from pstokes.optimise.memory import Memory
 from pstokes.optimise.outcome import Watcher
 from pstokes.problem import Problem
 from pstokes.problem.fields import Fields, with_typical_values
+from pstokes.problem.rules import check_probes
 from pstokes.problem.settings import Settings, command_line, content
 from pstokes.results.layout import problem_attributes
 from pstokes.runtime import machine
@@ -52,8 +53,9 @@ class Case(Owner):
         self.measurements: Measurements | None = None
         self.frame: Frame | None = None
         self.statement: Statement | None = None
+        self.streams = problem.streams and not general
         # Whether the problem is solved in its reduced form, which takes any objective, any unknown and any scheme.
-        self.general = general = general or (problem.convective and problem.scheme == "imex")
+        self.general = general = general or (problem.convective and problem.scheme == "imex" and not self.streams)
         if problem.data is not None:
             with phase("read"):
                 from pstokes.api import measurements, timed_samples
@@ -70,16 +72,29 @@ class Case(Owner):
         with together(comm):
             self.problem = with_typical_values(self.problem, box, self.measurements.speed if self.measurements else 0)
         self._check_beta()
-        check_indices(box, problem.steps or 1)
+        check_probes(problem, box)
+        check_indices(box, 1 if self.streams else problem.steps or 1)
         check_levels(problem.levels, box)
-        machine.check_room(self.problem, box, comm)
+        machine.check_room(self.problem, box, comm, 0 if self.streams else None)
         self.command = command_line(problem, settings)
 
-    def discretise(self, nodal: bool = False) -> Objective:
-        """With frames, that of the typical one."""
+    def discretise_steady(self, nodal: bool = False) -> Model:
+        """Make the model of one instant, and settle the scheme. A flow that streams needs no more."""
         steady = self.problem.steady(0) if self.problem.time else self.problem
         with phase("set-up"):
             self.model = self.keep(Model.create(steady, self.box, self.comm, self.prefix, self.settings.ranks, nodal))
+            if self.problem.time and self.problem.scheme == "auto":
+                from pstokes.unsteady.start import may_ring
+
+                moved = self.statement and any(map(self.statement.depends, ("wall_u", "solid_u", "initial_u")))
+                rings = moved or may_ring(self.model, self.fields, self.problem.steps or 1)
+                self.problem = dataclasses.replace(self.problem, scheme="bdf2" if rings else "midpoint")
+        return self.model
+
+    def discretise(self, nodal: bool = False) -> Objective:
+        """With frames, that of the typical one."""
+        self.discretise_steady(nodal)
+        with phase("set-up"):
             self.objective_kind = self._wrap_in_time() if self.problem.time else Objective
         with phase("targets"):
             self.given = self.objective_kind.discretise(self.model, self.fields)
@@ -147,15 +162,10 @@ class Case(Owner):
         return [term] if term else []
 
     def _wrap_in_time(self) -> type[Objective]:
-        """Settle the scheme, and put the model in time around the steady one."""
+        """Put the model in time around the steady one."""
         from pstokes.unsteady.model import UnsteadyModel
         from pstokes.unsteady.objective import UnsteadyObjective
-        from pstokes.unsteady.start import may_ring
 
-        if self.problem.scheme == "auto":
-            moved = self.statement and any(map(self.statement.depends, ("wall_u", "solid_u", "initial_u")))
-            rings = moved or may_ring(self.model, self.fields, self.problem.steps or 1)
-            self.problem = dataclasses.replace(self.problem, scheme="bdf2" if rings else "midpoint")
         self.model = self.keep(UnsteadyModel(self.problem, self.model, self.watcher.stepped))
         return UnsteadyObjective
 

@@ -16,6 +16,7 @@ from petsc4py import PETSc
 from pstokes import __version__
 from pstokes.api.case import Case
 from pstokes.api.nodal import Makers, NodalFields
+from pstokes.fem.grid import Grid
 from pstokes.optimise.outcome import Outcome
 from pstokes.results import hdf5, layout
 from pstokes.results.hdf5 import Block
@@ -37,29 +38,15 @@ class Contents:
     def __init__(self, case: Case, outcome: Outcome) -> None:
         self.case, self.grid, self.state, self.beta = case, case.model.grids[0], outcome.state, outcome.beta
         self.objective = outcome.state.objective or case.objective
-        self.arrays = {axis: line.nodes for axis, line in zip("xyz", self.grid.lines, strict=False)}
+        self.arrays = axes_of(self.grid)
         self.arrays["residual_history"] = np.array(outcome.history)
         self.arrays["cost_history"] = np.array(outcome.costs or [outcome.state.diagnostics["cost"]])
         self.arrays |= case.frame.arrays if case.frame else {}
-        self.arrays |= {"t": np.array(case.problem.schedule.times)} if case.problem.schedule else {}
-        self.attributes: dict[str, Any] = {
-            **case.attributes,
-            "beta": outcome.beta,
-            **({"beta_wall": case.problem.wall_beta(case.box, outcome.beta)} if case.model.physics.controlled else {}),
-            "converged": outcome.failure is None,
-            "status": outcome.failure or "converged",
-            "iterations": outcome.iterations,
-            "levels": outcome.levels,
-            "preconditioner": outcome.method,
-            **outcome.state.diagnostics,
-            **(case.frame.attributes if case.frame else {}),
-            "fingerprint": case.fingerprint,
-            "command": case.command,
-            "ranks": case.comm.size,
-            "pstokes_version": __version__,
-            "petsc_version": ".".join(map(str, PETSc.Sys.getVersion())),
-            "created": datetime.now(timezone.utc).isoformat(timespec="seconds"),
-        }
+        steps, every = case.problem.steps or 0, case.problem.output_every or 1
+        # The stages whose fields are kept. A checkpoint has all, since a restart needs the whole control.
+        self.stages = [n for n in range(steps) if (n + 1) % every == 0 or n + 1 == steps or outcome.failure]
+        self.arrays |= {"history_t": np.array(case.problem.schedule.times)} if case.problem.schedule else {}
+        self.attributes = attributes_of(case, outcome)
         self.makers = {} if case.problem.time else NodalFields(self.objective, outcome.state, outcome.beta).makers()
         if case.problem.solid is not None:
             from pstokes.api.solid_forces import force_tables
@@ -90,7 +77,8 @@ class Contents:
                 self.arrays[name] = values if unknown.timed else values[0]
                 continue
             self.fields[name] = layout.Field(1, vector=False, staged=unknown.timed)
-            self._unknowns += [(n if unknown.timed else None, {name: x[None].copy}) for n, x in enumerate(values)]
+            kept = enumerate(values[self.stages] if unknown.timed else values)
+            self._unknowns += [(n if unknown.timed else None, {name: x[None].copy}) for n, x in kept]
 
     def result(self, path: Path | None = None, keep: bool = True) -> Result:
         """Compute the fields, and write each to `path` as soon as it is ready. Collective.
@@ -101,7 +89,7 @@ class Contents:
         pieces: list[Piece] = self._stages() if self.case.problem.time else [(None, makers)]
         pieces += self._unknowns
         names = [name for _, some in pieces for name in some]
-        shapes = {name: self.fields[name].shape(self.case.box.cells, self.case.problem.steps) for name in names}
+        shapes = {name: self.fields[name].shape(self.case.box.cells, len(self.stages) or None) for name in names}
         fields: dict[str, Block] = {}
         computed = self._computed(pieces, shapes)
         computed = self._kept(computed, fields) if keep else computed
@@ -118,12 +106,8 @@ class Contents:
             stage, makers = pieces.pop(0)
             for name, make in makers.items():
                 with phase("fields"):
-                    degree = self.fields[name].degree
-                    values = _interleaved(self.grid.for_result(make(), degree))
-                    owned = self.grid.result_layout(degree).owned[::-1]
-                if stage is not None:
-                    values, owned = values[None], (slice(stage, stage + 1), *owned)
-                yield name, Block(values, owned, shapes[name])
+                    block = block_of(self.grid, make(), self.fields[name].degree, shapes[name], stage)
+                yield name, block
 
     def _kept(self, blocks: Iterator[tuple[str, Block]], fields: dict[str, Block]) -> Iterator[tuple[str, Block]]:
         """Pass the blocks on, and put each in its place in `fields`, where a field has all its stages."""
@@ -138,14 +122,57 @@ class Contents:
             yield name, block
 
     def _stages(self) -> list[Piece]:
+        """Those that are kept. The tables are thinned to them too, and the histories have all."""
         from pstokes.unsteady.objective import UnsteadyObjective
 
         objective = self.objective
         assert isinstance(objective, UnsteadyObjective)
-        pieces: list[Piece] = [
-            (n, NodalFields(*instant, self.beta).makers()) for n, instant in enumerate(objective.instants(self.state))
-        ]
+        makers = [NodalFields(*instant, self.beta).makers() for instant in objective.instants(self.state)]
+        if points := self.case.problem.probes:
+            from pstokes.api.probes import DATASETS, Probes
+
+            probes = Probes(self.grid, points)
+            self.arrays |= {key: np.array([probes(x[name]()) for x in makers]) for name, key in DATASETS.items()}
+            self.arrays["probe_points"] = probes.points
+        if "surface_forces" in self.arrays:
+            self.arrays["history_surface_forces"] = self.arrays["surface_forces"]
+        self.arrays |= {name: self.arrays[name][self.stages] for name in layout.FORCES if name in self.arrays}
+        self.arrays["t"] = self.arrays["history_t"][self.stages]
+        pieces: list[Piece] = [(row, makers[n]) for row, n in enumerate(self.stages)]
         return [*pieces, (None, {"final_velocity": partial(objective.nodal_final, self.state.velocity)})]
+
+
+def attributes_of(case: Case, outcome: Outcome) -> dict[str, Any]:
+    return {
+        **case.attributes,
+        "beta": outcome.beta,
+        **({"beta_wall": case.problem.wall_beta(case.box, outcome.beta)} if case.model.physics.controlled else {}),
+        "converged": outcome.failure is None,
+        "status": outcome.failure or "converged",
+        "iterations": outcome.iterations,
+        "levels": outcome.levels,
+        "preconditioner": outcome.method,
+        **outcome.state.diagnostics,
+        **(case.frame.attributes if case.frame else {}),
+        "fingerprint": case.fingerprint,
+        "command": case.command,
+        "ranks": case.comm.size,
+        "pstokes_version": __version__,
+        "petsc_version": ".".join(map(str, PETSc.Sys.getVersion())),
+        "created": datetime.now(timezone.utc).isoformat(timespec="seconds"),
+    }
+
+
+def axes_of(grid: Grid) -> dict[str, np.ndarray]:
+    return {axis: line.nodes for axis, line in zip("xyz", grid.lines, strict=False)}
+
+
+def block_of(grid: Grid, nodal: np.ndarray, degree: int, shape: tuple[int, ...], stage: int | None = None) -> Block:
+    """A nodal array as this rank's part of a dataset, or of one of its stages. Collective."""
+    values, owned = _interleaved(grid.for_result(nodal, degree)), grid.result_layout(degree).owned[::-1]
+    return (
+        Block(values, owned, shape) if stage is None else Block(values[None], (slice(stage, stage + 1), *owned), shape)
+    )
 
 
 def _interleaved(values: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from pstokes.control.model import Model
 from pstokes.control.objective import Objective, State
 from pstokes.fem.kronecker import kronecker
 from pstokes.fem.wall_data import WallData
@@ -102,9 +103,13 @@ class NodalFields:
         return values * (solid.parts.owners >= 0).reshape(values.shape) if solid else values
 
     def _in_gauge(self, pressure: np.ndarray) -> np.ndarray:
-        model = self.objective.model
-        values, solid = self._fluid_pressure(pressure), model.solid()
-        if not model.corner_volume():
-            return values
-        gauged = (solid.parts.owners == solid.regions.corner).reshape(values.shape) if solid else 1
-        return values - model.comm.bcast(values.flat[0]) * gauged
+        return in_gauge(self.objective.model, self._fluid_pressure(pressure))
+
+
+def in_gauge(model: Model, values: np.ndarray) -> np.ndarray:
+    """The nodal array of the fluid's pressure, at the level of `-pressure_gauge`. Collective."""
+    if not model.corner_volume():
+        return values
+    solid = model.solid()
+    gauged = (solid.parts.owners == solid.regions.corner).reshape(values.shape) if solid else 1
+    return values - model.comm.bcast(values.flat[0]) * gauged

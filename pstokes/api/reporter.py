@@ -28,7 +28,8 @@ class Reporter(Watcher):
 
     def __init__(self, comm: MPI.Comm, time_limit: float | None) -> None:
         self.comm, self.time_limit = comm, time_limit
-        self.started = self._sweep_started = time.monotonic()
+        self.started = self._sweep_started = self.checkpointed = time.monotonic()
+        self._first_step = 0
         self._shown_at, self._stopping, self._warned = LONG, False, set[str]()
 
     def begun(self) -> None:
@@ -64,13 +65,22 @@ class Reporter(Watcher):
         self._stopping = bool(cause)
         return cause or None
 
+    def checkpointed_at(self, place: str) -> None:
+        self.checkpointed = time.monotonic()
+        self.say(f"checkpoint written at {place}")
+
+    def resumed(self, done: int) -> None:
+        """A loop over the time steps starts after so many."""
+        self._sweep_started, self._shown_at, self._first_step = time.monotonic(), LONG, done
+
     def stepped(self, done: int, schedule: Schedule) -> None:
         """Once a run is stopping, the sweeps that its checkpoint needs go to their end."""
         if not done:
-            self._sweep_started, self._shown_at = time.monotonic(), LONG
+            self.resumed(0)
         elif (elapsed := self.comm.bcast(time.monotonic() - self._sweep_started)) >= LONG:
             if elapsed >= self._shown_at:
-                self._shown_at, left = elapsed + SHOWN_EVERY, elapsed * (schedule.steps / done - 1)
+                self._shown_at = elapsed + SHOWN_EVERY
+                left = elapsed * (schedule.steps - done) / (done - self._first_step)
                 place = f"{done} of {schedule.steps}, t = {done * schedule.interval:.6g}"
                 self.say(f"time step   {place}, about {left:.0f} s left")
             if not self._stopping and (cause := self.wants_stop()):

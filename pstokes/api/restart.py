@@ -50,6 +50,8 @@ def check_restart(case: Case, path: File) -> dict[str, Any]:
             raise InputError(f"{path} is for another box: its domain is {attributes['domain']}, not {case.box.domain}")
         if "steps" in attributes and case.problem.time is None:
             raise InputError(f"{path} is a result in time, from which a steady problem cannot start")
+        if not case.streams and "t" in file and not len(file["t"]):
+            raise InputError(f"{path} holds no step's fields yet, so only the run that wrote it can go on from it")
         return {**attributes, "beta_search": file["beta_search"][()].tolist() if "beta_search" in file else []}
 
 
@@ -78,8 +80,8 @@ def _unknowns(case: Case, path: File) -> dict[str, np.ndarray]:
             if name not in file or (file[name].ndim > 1) != bool(unknown.axes):
                 continue
             if not unknown.axes:
-                values = file[name][()]
-                found[unknown.name] = np.interp(times, file["t"][()] if values.ndim else [0], np.ravel(values))
+                values, stages = file[name][()], "history_t" if "history_t" in file else "t"
+                found[unknown.name] = np.interp(times, file[stages][()] if values.ndim else [0], np.ravel(values))
         if unknown.axes:
             found[unknown.name] = np.concatenate([_read(case, path, time, name) for time in times])
     return found

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NoReturn
 
 from mpi4py import MPI
@@ -22,6 +22,7 @@ from pstokes.optimise.outcome import Guess, Outcome
 from pstokes.problem import Problem
 from pstokes.problem.fields import nonlinear
 from pstokes.problem.settings import Settings
+from pstokes.results.layout import FORCES, HISTORIES
 from pstokes.results.result import Result
 from pstokes.runtime import petsc_options
 from pstokes.runtime.timing import phase
@@ -38,7 +39,7 @@ class Run(Reporter):
 
     def __init__(self, problem: Problem, settings: Settings, comm: MPI.Comm, prefix: str = "") -> None:
         super().__init__(comm, settings.time_limit)
-        self.problem, self.settings, self.prefix, self.checkpointed = problem, settings, prefix, self.started
+        self.problem, self.settings, self.prefix = problem, settings, prefix
         self.outputs: Outputs | None = None
         self.guess: Guess | None = None
         self.frame_errors: list[Error] = []
@@ -56,19 +57,7 @@ class Run(Reporter):
                 self.note(f"{source} has another margin around the samples, so the fit starts afresh")
                 source = None
             earlier = {} if source is None else restart.check_restart(self.case, source)
-            self.case.discretise()
-            self.guess = None if source is None else restart.read_guess(self.case, source, earlier["beta"])
-            self.begun()
-            self._warn_of_input()
-            for text in idle_options(self.case.objective):
-                self.doubt(text)
-            try:
-                for index, approach in enumerate(self._approaches(earlier) * (frames or 1)):
-                    yield from self._frame(index, approach) if frames else self._solve(index, approach)
-            except (NotConverged, InputError):
-                self._write_table()
-                raise
-            self._write_table()
+            yield from self._stream(source, earlier) if self.case.streams else self._optimise(source, earlier, frames)
         if frames and len(self.frame_errors) == frames:
             raise self.frame_errors[0]
         if self.outputs and not self.frame_errors:
@@ -80,7 +69,38 @@ class Run(Reporter):
 
     def checkpoint(self, outcome: Outcome) -> None:
         self._write_checkpoint(outcome, False)
-        self.say(f"checkpoint written at iteration {outcome.iterations}")
+        self.checkpointed_at(f"iteration {outcome.iterations}")
+
+    def _optimise(self, source: str | None, earlier: dict[str, Any], frames: int) -> Iterator[Result]:
+        """`source` is the file to start from, and `earlier` its attributes."""
+        self.case.discretise()
+        self.guess = None if source is None else restart.read_guess(self.case, source, earlier["beta"])
+        self.begun()
+        self._warn_of_input()
+        for text in idle_options(self.case.objective):
+            self.doubt(text)
+        try:
+            for index, approach in enumerate(self._approaches(earlier) * (frames or 1)):
+                yield from self._frame(index, approach) if frames else self._solve(index, approach)
+        except (NotConverged, InputError):
+            self._write_table()
+            raise
+        self._write_table()
+
+    def _stream(self, source: str | None, earlier: dict[str, Any]) -> Iterator[Result]:
+        from pstokes.api.streaming import Streaming
+
+        with Streaming(self.case, self, self.outputs, self.returns) as flow:
+            self.begun()
+            for text in flow.warnings:
+                self.doubt(text)
+            if source is not None:
+                flow.resume(source, earlier)
+            result = flow.solve()
+        self._warn_of_cells(result.attributes)
+        tables = {name: result[name] for name in FORCES + HISTORIES if name in result}
+        self.finished(result.attributes | tables, self.outputs.results[0] if self.outputs else None)
+        yield result
 
     def _approaches(self, earlier: dict[str, Any]) -> list[Approach]:
         """One for each β."""
@@ -146,12 +166,7 @@ class Run(Reporter):
             return self._conclude(outcome, optimiser)
 
     def _conclude(self, outcome: Outcome, optimiser: Optimiser) -> Contents:
-        diagnostics = outcome.state.diagnostics
-        if diagnostics.get("cell_reynolds", 0) > COARSE_CELLS:
-            self.doubt(
-                f"the cells are too coarse for a Reynolds number of {diagnostics['reynolds']:.3g}: a cell's is "
-                f"{diagnostics['cell_reynolds']:.3g}, and above {COARSE_CELLS} layers are lost: try more -cells"
-            )
+        self._warn_of_cells(outcome.state.diagnostics)
         if outcome.failure:
             self._fail(outcome.failure, outcome)
         try:
@@ -167,6 +182,13 @@ class Run(Reporter):
         self.guess = outcome.guess(optimiser.objective.model.problem)
         return contents
 
+    def _warn_of_cells(self, diagnostics: Mapping[str, Any]) -> None:
+        if diagnostics.get("cell_reynolds", 0) > COARSE_CELLS:
+            self.doubt(
+                f"the cells are too coarse for a Reynolds number of {diagnostics['reynolds']:.3g}: a cell's is "
+                f"{diagnostics['cell_reynolds']:.3g}, and above {COARSE_CELLS} layers are lost: try more -cells"
+            )
+
     def _warn_of_input(self) -> None:
         for text in (*self.case.given.warnings, *(self.case.frame.warnings if self.case.frame else ())):
             self.doubt(text)
@@ -179,9 +201,7 @@ class Run(Reporter):
         """The result has its `fields` only if they are wanted."""
         contents = self.approach.contents(outcome)
         contents.attributes["seconds"] = self.comm.bcast(self.seconds())
-        result = contents.result(self.outputs.checkpoint if self.outputs else None, keep=fields)
-        self.checkpointed = time.monotonic()
-        return result
+        return contents.result(self.outputs.checkpoint if self.outputs else None, keep=fields)
 
     def _fail(self, message: str, outcome: Outcome) -> NoReturn:
         outcome.failure = message

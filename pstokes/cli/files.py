@@ -13,7 +13,7 @@ from pstokes.cli.summary import labelled, outcome_lines, problem_lines
 from pstokes.errors import InputError
 from pstokes.results import hdf5
 from pstokes.results.atomic import check_writable, write_bytes
-from pstokes.results.layout import FORCES, UNKNOWN
+from pstokes.results.layout import FORCES, HISTORIES, UNKNOWN
 
 PICTURES = ("png", "pdf", "svg", "jpg")
 
@@ -29,7 +29,7 @@ def info(operands: list[str], options: dict[str, Any]) -> None:
             return
     path = _one_file("info", operands, options)
     with hdf5.open_result(path) as file:
-        about = hdf5.attributes_of(file) | {name: file[name][()] for name in FORCES if name in file}
+        about = hdf5.attributes_of(file) | {name: file[name][()] for name in FORCES + HISTORIES if name in file}
         about |= {name: file[name][()] for name in file if name.startswith(UNKNOWN) and file[name].ndim < 2}
     lines = [labelled("file", f"{path}, format {about['format_version']}"), *problem_lines(about)]
     if "samples_used" in about:
@@ -87,7 +87,7 @@ def _save_film(path: Path, output: Path) -> None:
         with hdf5.open_result(path) as file:
             if "steps" not in file.attrs:
                 raise steady
-            total, shown = file.attrs["steps"], len(stages := film.thinned(unsteady.stages_of(file)))
+            total, shown = len(file["t"]), len(stages := film.thinned(unsteady.stages_of(file)))
             content = film.make_film(lambda: stages)
     write_bytes(output, content)
     print(labelled("film", f"{output}, {shown} of {total} instants"))

@@ -41,7 +41,8 @@ def problem_lines(about: Mapping[str, Any]) -> list[str]:
     lines += [labelled(name, about[name]) for name in ("objective", "unknowns", "constraint") if name in about]
     if "steps" in about:
         steps = f"{about['steps']} {about['scheme']} steps over (0, {about['time']:g})"
-        lines.append(labelled("steps", f"{steps}, convection {about['convection']}"))
+        kept = f", fields kept every {about['output_every']}" if about.get("output_every", 1) > 1 else ""
+        lines.append(labelled("steps", f"{steps}, convection {about['convection']}{kept}"))
     if set(walls := about.get("walls", ())) - {"fixed"}:
         cost = f"; beta_wall = {about['beta_wall']:.4g}" if "beta_wall" in about else ""
         lines.append(labelled("walls", (", ".join(walls) if len(set(walls)) > 1 else f"all {walls[0]}") + cost))
@@ -74,6 +75,7 @@ def outcome_lines(about: Mapping[str, Any]) -> list[str]:
     elif "reynolds" in about:
         numbers = f"Reynolds number {about['reynolds']:.4g}, {about['cell_reynolds']:.3g} on a cell"
         numbers += ", coupled to the fit" * ("data_inertia" in about)
+        numbers += f", Courant number {about['courant']:.2g}" if "courant" in about else ""
         lines.append(labelled("inertia", f"{numbers}; relative Navier-Stokes residual {about['flow_residual']:.1e}"))
     if about.get("reynolds_stresses"):
         lines.append(labelled("", "the Reynolds stresses count as inertia, so the pressure is the mean pressure"))
@@ -119,7 +121,7 @@ def _force_lines(about: Mapping[str, Any], kind: str) -> list[str]:
     name, dim, lines = f"{kind}_forces", len(about["cells"]), []
     rows, when = about.get(name, ()), ""
     if name in about and "steps" in about:
-        rows, when = rows.mean(axis=0), ", in the mean over time"
+        rows, when = _mean(about, name), ", in the mean over time"
     for index, row in enumerate(rows[:MAX_BODIES]):
         bars = f" +- {_vector(about[f'{name}_std'][index][dim:], 2)}" if f"{name}_std" in about else ""
         source = f"from the {kind} at {_vector(row[:dim], 4)}{when}"
@@ -133,7 +135,7 @@ def _surface_lines(about: Mapping[str, Any]) -> list[str]:
         return []
     dim, rows, afloat, when = len(about["cells"]), about["surface_forces"], about["solid_forces"], ""
     if "steps" in about:
-        rows, afloat, when = rows.mean(axis=0), afloat.mean(axis=0), ", in the mean over time"
+        rows, afloat, when = _mean(about, "surface_forces"), _mean(about, "solid_forces"), ", in the mean over time"
     rows = [row for row in rows if not (afloat[:, :dim] == row[:dim]).all(axis=1).any()]
     lines = [
         labelled("surface", f"{_vector(row[dim : 2 * dim], 5)} on the fluid, with the torque ")
@@ -141,6 +143,18 @@ def _surface_lines(about: Mapping[str, Any]) -> list[str]:
         for row in rows[:MAX_BODIES]
     ]
     return lines + [labelled("", f"and {len(rows) - MAX_BODIES} more in the file")] * (len(rows) > MAX_BODIES)
+
+
+def _mean(about: Mapping[str, Any], name: str) -> Any:
+    """A table of forces in the mean over every step, where the history has those."""
+    rows, history = about[name], about.get("history_surface_forces")
+    if not len(rows):
+        return rows.sum(axis=0)[:0]
+    if history is None or name.startswith("body"):
+        return rows.mean(axis=0)
+    dim = len(about["cells"])
+    same = [(history[0, :, :dim] == row[:dim]).all(axis=1) for row in rows[0]]
+    return history.mean(axis=0)[[x.argmax() for x in same], : rows.shape[-1]]
 
 
 def _vector(values: Iterable[float], digits: int) -> str:

@@ -5,13 +5,14 @@ from __future__ import annotations
 from pstokes.control.norms import WeightedNorm
 from pstokes.control.objective import Objective
 from pstokes.control.terms import Tracking
+from pstokes.problem import Problem
 
 
-def idle_options(objective: Objective) -> list[str]:
-    """Collective."""
+def idle_options(objective: Objective, problem: Problem | None = None) -> list[str]:
+    """`problem` is the one in time, if the objective is only an instant's. Collective."""
     model, problem, given, constraints = (
         objective.model,
-        objective.model.problem,
+        problem or objective.model.problem,
         objective.given,
         objective.constraints,
     )

@@ -42,6 +42,10 @@ class Grid:
             return nodal
         return self.layouts[degree].move(np.asarray(nodal, float), self.result_layout(degree))
 
+    def from_result(self, nodal: np.ndarray, degree: int) -> np.ndarray:
+        """The inverse of `for_result`. Collective."""
+        return self.result_layout(degree).move(nodal, self.layouts[degree])
+
     def create_dm(self) -> PETSc.DMDA:
         """A DMDA of the Q2 nodes, with a degree of freedom for each component. Collective."""
         nodes = self.layouts[2]

@@ -63,6 +63,8 @@ class Problem:
     initial_u: Formula | None = None
     gamma_final: float = 0.0
     convection: str | bool = "on"
+    output_every: int | None = None
+    probes: Any = None
     objective: str | None = None
     unknowns: str | None = None
     constraint: str | None = None
@@ -144,6 +146,13 @@ class Problem:
     def forward(self) -> bool:
         """Whether nothing is controlled, so that there is only a flow to solve for."""
         return self.forceless and "control" not in self.wall_kinds and self.unknowns is None
+
+    @property
+    def streams(self) -> bool:
+        """Whether it is a flow in time with no adjoint, so that a step can be dropped once it is written."""
+        wanted = self.stated or self.data is not None or any(target is not None for target in self.targets)
+        plain = self.optimiser == "auto" and not isinstance(self.beta, tuple)
+        return self.forward and self.time is not None and self.scheme != "periodic" and plain and not wanted
 
     @property
     def limited(self) -> bool:

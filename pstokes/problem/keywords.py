@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sized
+from typing import Any, cast
 
 from pstokes.errors import InputError
 from pstokes.problem.image import solid_from
@@ -105,7 +105,20 @@ def _frames(value: Any) -> str | int:
     return count("data_frames", value, least=1)
 
 
+def _probes(value: Any) -> tuple[tuple[float, ...], ...]:
+    """From a text, a list of points, or one point."""
+    points = [part for part in value.split(";") if part.strip()] if isinstance(value, str) else value
+    if not isinstance(points, Sized) or getattr(points, "ndim", 1) == 0 or not len(points):
+        raise InputError(f'-probes takes points, as in "0.15,0.2; 0.25,0.2", not {value!r}')
+    listed = [items("probes", point) for point in cast(Iterable[Any], points)]
+    if not isinstance(value, str) and all(len(point) == 1 for point in listed):
+        listed = [items("probes", points)]
+    return tuple(tuple(number("probes", x) for x in point) for point in listed)
+
+
 _CONVERTERS = {
+    "probes": _probes,
+    "output_every": lambda value: count("output_every", value, least=1),
     "levels": lambda value: count("levels", value, least=1),
     "walls": lambda value: _one_or_all(tuple(str(kind).strip() for kind in items("walls", value))),
     "error_bars": _draws,

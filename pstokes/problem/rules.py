@@ -5,10 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 from pstokes.errors import InputError
+from pstokes.problem.box import Box
 from pstokes.problem.physics import WALL_KINDS
 
 Problem = Any  # `definition.Problem`, whose module imports this one
-OF_TIME = ("scheme", "initial_u", "gamma_final")
+OF_TIME = ("scheme", "initial_u", "gamma_final", "output_every", "probes")
 
 
 def check(problem: Problem) -> None:
@@ -34,6 +35,16 @@ def _check_box(problem: Problem) -> None:
             raise InputError(f"-domain: the side along {axis}, {high - low:g}, must lie between 1e-30 and 1e30")
     if isinstance(problem.cells, tuple) and len(problem.cells) != problem.dim:
         raise InputError(f"-cells has {len(problem.cells)} axes, but -domain has {problem.dim}")
+
+
+def check_probes(problem: Problem, box: Box) -> None:
+    for point in problem.probes or ():
+        text = ",".join(f"{x:g}" for x in point)
+        if len(point) != box.dim:
+            raise InputError(f"-probes: {text} is no point of a {box.dim}D box; a semicolon parts the points")
+        ends = zip(point, box.lower, box.upper, strict=True)
+        if not all(low - 1e-12 * (high - low) <= x <= high + 1e-12 * (high - low) for x, low, high in ends):
+            raise InputError(f"-probes: the point {text} lies outside the box {box.domain}")
 
 
 def check_walls(problem: Problem, dim: int | None) -> None:

@@ -137,7 +137,7 @@ def _text(value: Any) -> str:
     if callable(value):
         return "<Python function>"
     if isinstance(value, list | tuple):
-        return ",".join(map(_text, value))
+        return ("; " if value and isinstance(value[0], tuple) else ",").join(map(_text, value))
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 

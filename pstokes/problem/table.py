@@ -46,6 +46,8 @@ GROUPS = {
         Option("initial_u", '"EX, EY[, EZ]"', "0", "the velocity at t = 0"),
         Option("gamma_final", "G", "0", "weight of the velocity's misfit at t = T"),
         Option("convection", "on|off", "on", "off leaves unsteady Stokes flow"),
+        Option("output_every", "K", "1", "keep the fields of every Kth step, and of the last"),
+        Option("probes", '"X,Y[,Z]; ..."', "none", "points whose velocity and pressure are kept at every step"),
     ],
     "Objectives and unknowns": [
         Option("objective", "E", "none", "is added to J; it may use integral(E), boundary(E), solid_fx and unknowns"),
@@ -110,7 +112,7 @@ GROUPS = {
     ],
     "Run": [
         Option("output", "FILE", "outputs/solution.h5", "the result; for tables, a folder"),
-        Option("restart", "FILE", "", "start from the control of a result or checkpoint"),
+        Option("restart", "FILE", "", "start from the control of a result or checkpoint, or from its last step"),
         Option("time_limit", "SECONDS", "", "stop with a checkpoint after this long"),
         Option("checkpoint_interval", "SECONDS", "600", "time between checkpoints"),
         Option("options_file", "FILE", "", "read more options; the command line overrides them"),

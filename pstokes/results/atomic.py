@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import errno
 import os
+import shutil
 import socket
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -42,35 +43,55 @@ def replacing(path: Path, comm: MPI.Comm | None = None) -> Iterator[Path]:
 
     A viewer that holds the earlier file open keeps reading that one.
     """
+    with reserved(path, comm) as partial:
+        yield partial
+        with together(comm):
+            if comm is None or comm.rank == 0:
+                move(partial, path)
+
+
+@contextmanager
+def reserved(path: Path, comm: MPI.Comm | None = None) -> Iterator[Path]:
+    """Yield an empty hidden file beside `path`, which is removed unless it has been moved. Collective."""
     root = comm is None or comm.rank == 0
     target = Path(os.path.realpath(path))
     stem = f".{target.name[:100]}.{socket.gethostname()}."
     # Never the same name twice: an NFS client that remembered it would open the file that has since been renamed.
     name = f"{stem}{os.getpid()}-{os.urandom(4).hex()}.partial"
     partial = target.with_name(name if comm is None else comm.bcast(name))
-    changed = [target.parent]  # the folders whose entries change
     try:
         with together(comm), reporting(path):
             if root:
-                changed += [folder.parent for folder in target.parents if not folder.exists()]
+                changed = [folder.parent for folder in target.parents if not folder.exists()]
                 if target.exists() and not target.is_file():
                     raise OSError(0, "it is not a regular file")
                 target.parent.mkdir(parents=True, exist_ok=True)
+                for folder in changed:
+                    _sync(folder, path)
                 _remove_abandoned(target.parent, stem)
                 partial.write_bytes(b"")
         yield partial
-        with together(comm):
-            if root:
-                with suppress(OSError):
-                    partial.chmod(target.stat().st_mode)
-                with reporting(path):
-                    partial.replace(target)
-                for folder in changed:
-                    _sync(folder, path)
     finally:
         if root:
             with suppress(OSError):
                 partial.unlink()
+
+
+def move(source: Path, path: Path) -> None:
+    """Put a whole file in the place of `path`, with that one's permissions."""
+    source, target = Path(os.path.realpath(source)), Path(os.path.realpath(path))
+    with suppress(OSError):
+        source.chmod(target.stat().st_mode)
+    with reporting(path):
+        try:
+            source.replace(target)
+        except OSError as error:
+            if error.errno != errno.EXDEV:
+                raise
+            with replacing(path) as partial:  # a link has led one of the two to another file system
+                shutil.copyfile(source, partial)
+            source.unlink()
+    _sync(target.parent, path)
 
 
 @contextmanager
@@ -83,8 +104,12 @@ def reporting(path: Path) -> Iterator[None]:
 
 
 def write_bytes(path: Path, content: bytes) -> None:
+    write_pieces(path, [content])
+
+
+def write_pieces(path: Path, pieces: Iterable[bytes]) -> None:
     with replacing(path) as partial, reporting(path), partial.open("wb") as file:
-        file.write(content)
+        file.writelines(pieces)
         file.flush()
         os.fsync(file.fileno())
 

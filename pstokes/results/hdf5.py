@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     import h5py
     from mpi4py import MPI
 
+HEADER = 512  # bytes, within which a field's object header ends
+
 
 def write(
     path: Path,
@@ -54,7 +56,7 @@ def write(
 
     with replacing(path, comm) as partial, ExitStack() as stack:
         with writing():
-            offsets = _write_frame(partial, attributes, arrays, shapes) if root else {}
+            offsets = write_frame(partial, attributes, arrays, shapes) if root else {}
         offsets = offsets if comm is None else comm.bcast(offsets)
         flushes = first_of_host(comm)
         with writing():
@@ -111,7 +113,9 @@ def _check(file: h5py.File, path: str | os.PathLike[str]) -> None:
     if not missing:
         cells, steps = [int(n) for n in file.attrs["cells"]], file.attrs.get("steps")
         shapes: dict[str, tuple[int, ...]] = {axis: (2 * n + 1,) for axis, n in zip("xyz", cells, strict=False)}
-        shapes |= {"t": (steps,)} if steps else {}
+        if steps:  # `t` has the stages that are kept
+            steps = min(steps, getattr(file.get("t"), "size", steps))
+            shapes |= {"t": (steps,)}
         shapes |= {name: field.shape(cells, steps) for name, field in FIELDS.items() if field.required or name in file}
         missing = [f"/{name}" for name, shape in shapes.items() if getattr(file.get(name), "shape", None) != shape]
         missing += ["/residual_history"] * ("residual_history" not in file)
@@ -131,38 +135,69 @@ def _parts(fields: Iterable[tuple[str, Block]], attributes: Mapping[str, Any]) -
         yield from ((name, *ready.of_its_stages()) for ready in stages.rest())
 
 
-def _write_frame(
-    path: Path, attributes: Mapping[str, Any], arrays: Mapping[str, np.ndarray], shapes: Mapping[str, tuple[int, ...]]
+def write_frame(
+    path: Path,
+    attributes: Mapping[str, Any],
+    arrays: Mapping[str, np.ndarray],
+    shapes: Mapping[str, tuple[int, ...]],
+    rows: Mapping[str, int] | None = None,
 ) -> dict[str, int]:
-    """Write all but the fields' values, and return where those belong."""
+    """Write all but the fields' values, and return where those belong, which depends on their `shapes` alone.
+
+    A stream gives `rows`, for the fields that show only so many of theirs. Its file stays sparse, and is synced.
+    """
     import h5py
 
-    image, offsets = _SparseImage(), {}
+    image, offsets, headers = _SparseImage(), {}, {}
     access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
     access.set_fileobj_driver(h5py.h5fd.fileobj_driver, image)
     access.set_libver_bounds(h5py.h5f.LIBVER_EARLIEST, h5py.h5f.LIBVER_LATEST)
     access.set_alignment(1, ENTRY)
     with h5py.File(h5py.h5f.create(b"image", h5py.h5f.ACC_TRUNC, fapl=access)) as file:
-        for name, value in {**attributes, "format_version": format_version(attributes)}.items():
-            texts = isinstance(value, tuple) and any(isinstance(item, str) for item in value)
-            file.attrs[name] = np.array(value, dtype=h5py.string_dtype()) if texts else value
-        for name, array in arrays.items():
-            file.create_dataset(name, data=array, track_times=False)
         for name, shape in shapes.items():
             layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
             space = h5py.h5s.create_simple(shape)
-            offsets[name] = h5py.h5d.create(file.id, name.encode(), h5py.h5t.NATIVE_DOUBLE, space, layout).get_offset()
+            dataset = h5py.h5d.create(file.id, name.encode(), h5py.h5t.NATIVE_DOUBLE, space, layout)
+            offsets[name], headers[name] = dataset.get_offset(), h5py.h5o.get_info(dataset).addr
+        for name, value in {**attributes, "format_version": format_version(attributes)}.items():
+            texts = isinstance(value, tuple) and any(isinstance(item, str) for item in value)
+            file.attrs[name] = np.array(value, dtype=h5py.string_dtype()) if texts else value
+        for name, array in arrays.items():
+            file.create_dataset(name, data=array, track_times=False)
+    for name, count in (rows or {}).items():
+        _shorten(image, headers[name], offsets[name], shapes[name], count)
     with path.open("r+b") as out:
         out.truncate(image.size)
         # Reserving the room speeds up the writes. Where that fails, posix_fallocate would write the whole file instead.
         with suppress(AttributeError):
-            ctypes.CDLL(None).fallocate64(out.fileno(), 0, ctypes.c_int64(0), ctypes.c_int64(image.size))
+            if rows is None:
+                ctypes.CDLL(None).fallocate64(out.fileno(), 0, ctypes.c_int64(0), ctypes.c_int64(image.size))
         for start, content in image.pieces:
             out.seek(start)
             out.write(content)
+        if rows is not None:
+            out.flush()
+            os.fsync(out.fileno())
     return offsets
+
+
+def _shorten(image: _SparseImage, header: int, offset: int, shape: tuple[int, ...], rows: int) -> None:
+    """Leave a contiguous dataset only its first rows, which HDF5 has no call for.
+
+    The earliest format's object header has no checksum. Its dataspace message lists the sizes and then their maxima,
+    and its layout message the data's address and bytes.
+    """
+
+    def messages(shape: tuple[int, ...]) -> list[bytes]:
+        return [np.array(x, "<u8").tobytes() for x in (shape * 2, (offset, ENTRY * math.prod(shape)))]
+
+    image.seek(header)
+    content = image.read(HEADER) or b""
+    for whole, shorter in zip(messages(shape), messages((rows, *shape[1:])), strict=True):
+        image.seek(header + content.index(whole))
+        image.write(shorter)
 
 
 class _SparseImage(io.RawIOBase):

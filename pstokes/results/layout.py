@@ -1,7 +1,8 @@
 """What a result file holds. Anything besides the fields named here is a small table or an attribute.
 
 A result is in time if its attributes have `steps`. It then has format 2, in which the fields and the tables of forces
-have a first axis of stages, whose times are the array `t`. Any other result has format 1.
+have a first axis of stages, whose times are the array `t`. Those may be fewer than the steps.
+Any other result has format 1.
 """
 
 from __future__ import annotations
@@ -34,7 +35,7 @@ class Field(NamedTuple):
 
     def shape(self, cells: Sequence[int], steps: int | None = None) -> tuple[int, ...]:
         """([steps,] [z,] y, x[, component]), for `cells` in the order x, y[, z]."""
-        stages = (int(steps),) if steps and self.staged else ()
+        stages = (int(steps),) if steps is not None and self.staged else ()
         return stages + tuple(self.degree * int(n) + 1 for n in cells[::-1]) + (len(cells),) * self.vector
 
 
@@ -62,6 +63,9 @@ FIELDS = {
 # Tables with a row for each body: its centroid, and its force on the fluid. The last also has that force's torque.
 FORCES = ("body_forces", "body_forces_std", "solid_forces", "surface_forces")
 
+# In time, tables with a row for every step, whether or not its fields are kept.
+HISTORIES = ("history_t", "history_surface_forces", "history_probe_velocity", "history_probe_pressure")
+RESTART = "restart_velocities"  # in the checkpoint of a flow that streams: what its next step needs
 
 UNKNOWN = "unknown_"  # before an unknown's name
 
@@ -84,7 +88,7 @@ def problem_attributes(problem: Problem, box: Box) -> dict[str, Any]:
     names = ["gamma_u", "gamma_p", "viscosity", "drag", "density", "sparsity", "max_force", "beta_wall"]
     names += ["pressure_gauge", "stokes_solver"]
     names += ["noise", "data_frames", "data_dt", "outliers", "error_bars"] * (problem.data is not None)
-    names += ["time", "steps", "scheme", "gamma_final"] * (problem.time is not None)
+    names += ["time", "steps", "scheme", "gamma_final", "output_every"] * (problem.time is not None)
     names += ["convection"] * (problem.time is not None or problem.data_frames == "series")
     names += problem.given("data_inertia")  # the run records what `auto` has become
     names += ["objective", "unknowns", "constraint"]

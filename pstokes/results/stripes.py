@@ -43,14 +43,15 @@ class Block(NamedTuple):
 class Stages:
     """Joins the blocks of one field in time that follow each other, since a write costs the ranks several exchanges."""
 
-    def __init__(self) -> None:
-        self.held: list[Block] = []
+    def __init__(self, size: int | None = None) -> None:
+        """`size` is the bytes at which they are ready, if not a large stripe's."""
+        self.size, self.held = size or LARGE_STRIPE, list[Block]()
 
     def add(self, block: Block) -> list[Block]:
         """The blocks that are now ready: those that fill a stripe, or that this one does not continue."""
         ready = self.rest() if self.held and self.held[-1].owned[0].stop != block.owned[0].start else []
         count = block.owned[0].stop - (self.held[0] if self.held else block).owned[0].start
-        full = ENTRY * count * math.prod(block.shape[1:]) >= LARGE_STRIPE
+        full = ENTRY * count * math.prod(block.shape[1:]) >= self.size
         self.held.append(block if full else block._replace(values=block.values.copy()))
         return ready + self.rest() if full else ready
 

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from xml.etree import ElementTree as xml
 
-from pstokes.results.atomic import write_bytes
+from pstokes.results.atomic import write_pieces
 from pstokes.results.layout import FIELDS
 
 
@@ -19,38 +19,26 @@ def write(result: Path, shapes: Mapping[str, Sequence[int]], times: Iterable[flo
 
     It is named without its folder, so that the two files can move.
     """
-    domain = xml.Element("Domain")
     if times is None:
-        _grid(domain, result, shapes)
+        _save(companion(result), [_grid(result, shapes)])
     else:
-        series = _series(domain, "stages")
-        for stage, time in enumerate(times):
-            xml.SubElement(_grid(series, result, shapes, stage), "Time", Value=f"{time:.15g}")
-    _save(companion(result), domain)
+        _save(companion(result), (_grid(result, shapes, time, stage) for stage, time in enumerate(times)), "stages")
 
 
 def write_series(path: Path, times: Mapping[Path, float], shapes: Mapping[str, Sequence[int]]) -> None:
     """Describe results of one grid, which lie beside `path`, as a series in time."""
-    domain = xml.Element("Domain")
-    series = _series(domain, "frames")
-    for result, time in times.items():
-        xml.SubElement(_grid(series, result, shapes), "Time", Value=f"{time:.15g}")
-    _save(path, domain)
-
-
-def _series(domain: xml.Element, name: str) -> xml.Element:
-    return xml.SubElement(domain, "Grid", Name=name, GridType="Collection", CollectionType="Temporal")
+    _save(path, (_grid(result, shapes, time) for result, time in times.items()), "frames")
 
 
 def _grid(
-    parent: xml.Element, result: Path, shapes: Mapping[str, Sequence[int]], stage: int | None = None
+    result: Path, shapes: Mapping[str, Sequence[int]], time: float | None = None, stage: int | None = None
 ) -> xml.Element:
     """The mesh and the fields of a steady result, or of one stage of a result in time."""
     dim = shapes["velocity"][-1]
     nodes = list(shapes["velocity"][-1 - dim : -1])
     # Readers lay a 2D mesh in the y–z plane, so ours is a 3D mesh of one layer.
     mesh = [1] * (3 - dim) + nodes
-    grid = xml.SubElement(parent, "Grid", Name="pstokes", GridType="Uniform")
+    grid = xml.Element("Grid", Name="pstokes", GridType="Uniform")
     xml.SubElement(grid, "Topology", TopologyType="3DRectMesh", Dimensions=_words(mesh))
     geometry = xml.SubElement(grid, "Geometry", GeometryType="VXVYVZ")
     for axis, count in zip("xyz", nodes[::-1], strict=False):
@@ -65,6 +53,8 @@ def _grid(
                 _item(attribute, shape, _address(result, dataset), Format="HDF")
             else:
                 _slab(attribute, shape, _address(result, dataset), shapes[dataset], stage)
+    if time is not None:
+        xml.SubElement(grid, "Time", Value=f"{time:.15g}")
     return grid
 
 
@@ -84,11 +74,18 @@ def _slab(parent: xml.Element, shape: Sequence[int], dataset: str, whole: Sequen
     _item(slab, whole, dataset, Format="HDF")
 
 
-def _save(path: Path, domain: xml.Element) -> None:
-    root = xml.Element("Xdmf", Version="2.0")
-    root.append(domain)
-    xml.indent(root)
-    write_bytes(path, xml.tostring(root, encoding="utf-8", xml_declaration=True) + b"\n")
+def _save(path: Path, grids: Iterable[xml.Element], series: str | None = None) -> None:
+    """One grid, or a series of this name. Only one of its grids is held at a time."""
+
+    def lines() -> Iterator[str]:
+        yield "<?xml version='1.0' encoding='utf-8'?>\n<Xdmf Version=\"2.0\">\n  <Domain>"
+        yield from [f'    <Grid Name="{series}" GridType="Collection" CollectionType="Temporal">'] * bool(series)
+        for grid in grids:
+            xml.indent(grid, level=2 + bool(series))
+            yield "  " * (2 + bool(series)) + xml.tostring(grid, encoding="unicode")
+        yield "    </Grid>\n" * bool(series) + "  </Domain>\n</Xdmf>"
+
+    write_pieces(path, (f"{line}\n".encode(errors="xmlcharrefreplace") for line in lines()))
 
 
 def _item(parent: xml.Element, shape: Sequence[int], text: str | None, **kind: str) -> xml.Element:

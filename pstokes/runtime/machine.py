@@ -59,36 +59,42 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
-def memory_needed(problem: Problem, box: Box) -> float:
-    """Bytes over all ranks, besides the libraries. It errs on the low side, so that no run that fits is refused."""
+def memory_needed(problem: Problem, box: Box, kept: int | None = None) -> float:
+    """Bytes over all ranks, besides the libraries. It errs on the low side, so that no run that fits is refused.
+
+    A flow that streams holds only the fields of the stages that are `kept` in memory.
+    """
     unknowns, solver = box.unknowns, problem.stokes_solver
     if solver == "direct":
         each = 100 * math.log2(unknowns) if box.dim == 2 else 150 * unknowns ** (1 / 3)
     else:
         each = 100 if solver == "transform" else 500 * box.dim
+    if kept is not None:
+        return unknowns * (each + 16 * kept)
     # In time, so many arrays of N velocity fields are held at once.
     arrays = 10 + 13 * problem.limited + 17 * problem.convective + 3 * (problem.scheme == "periodic")
     return unknowns * (each + 8 * arrays * (problem.steps or 0))
 
 
-def check_room(problem: Problem, box: Box, comm: MPI.Comm) -> None:
+def check_room(problem: Problem, box: Box, comm: MPI.Comm, kept: int | None = None) -> None:
     """Refuse a run that would end with the kernel killing a rank. Collective."""
     from mpi4py import MPI
 
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     ranks_here = node.size
     node.Free()
-    needed = memory_needed(problem, box) / comm.size
+    needed = memory_needed(problem, box, kept) / comm.size
     with together(comm):
         available = min(node_memory() / ranks_here, _process_memory())
         if needed > available:
             share = ROOM * available / needed
             cells = Box(tuple(max(int(n * share ** (1 / box.dim)), 2) for n in box.cells), box.lower, box.upper)
-            steps = int(share * (problem.steps or 0))
+            steps = int(share * (problem.steps or 0)) * (kept is None)
+            thinner = "a larger -output_every, " * bool(kept)
             raise InputError(
                 f"{box} cells{f' and {problem.steps} steps' * bool(problem.steps)} need at least {needed / 1e9:.1f} GB "
                 f"of memory a rank with the {problem.stokes_solver} solver, but a rank has {available / 1e9:.1f} GB: "
-                f"use fewer -cells (about {cells}){f' or -steps (about {steps})' * bool(steps)}, or more nodes"
+                f"use {thinner}fewer -cells (about {cells}){f' or -steps (about {steps})' * bool(steps)}, or more nodes"
             )
 
 

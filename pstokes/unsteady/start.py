@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from contextlib import suppress
 
 import numpy as np
@@ -12,6 +13,7 @@ from pstokes.control.model import Model
 from pstokes.errors import InputError
 from pstokes.fem.kronecker import kronecker
 from pstokes.problem.fields import Fields, varies
+from pstokes.problem.schedule import Schedule
 from pstokes.runtime.parallel import together
 
 FAR = 0.1  # the share of its own size by which an initial velocity may miss a constraint, without a warning
@@ -33,17 +35,36 @@ def may_ring(steady: Model, fields: Fields, steps: int) -> bool:
     return gap > MET * speed or steps * _divergence(steady, values) > FAINT
 
 
+class Ringing:
+    """Watches the stages' pressures. A high difference in time removes what is smooth, and keeps what alternates."""
+
+    def __init__(self, steady: Model, fields: Fields, schedule: Schedule) -> None:
+        self.possible = schedule.scheme == "midpoint" and may_ring(steady, fields, schedule.steps)
+        self.space, self.last, self.squares, self.count = steady.spaces()[1], deque[np.ndarray](maxlen=5), 0.0, 0
+
+    def add(self, pressure: np.ndarray) -> None:
+        """Collective."""
+        self.last.append(pressure)
+        self.squares, self.count = self.squares + self.space.norm(pressure) ** 2, self.count + 1
+
+    def warnings(self) -> list[str]:
+        """Collective."""
+        if (order := len(self.last) - 1) < 1:
+            return []
+        alternating = np.diff(np.array(self.last), order, axis=0)[-1] / 2**order
+        share = self.space.norm(alternating) / (math.sqrt(self.squares / self.count) or 1)
+        cause = "-scheme midpoint damps nothing, and the walls or the start jolt the flow: use -scheme bdf2 or auto"
+        text = f"the pressure rings: it alternates from step to step by {share:.0%} of its size. {cause}"
+        return [text] * (share > RINGING)
+
+
 def warnings_of_ringing(model: Model, fields: Fields, pressure: np.ndarray) -> list[str]:
-    """For the pressure of all stages. A high difference in time removes what is smooth, and keeps what alternates."""
-    space, order = model.spaces()[1], min(4, model.spaces()[1].steps - 1)
-    if model.problem.scheme != "midpoint" or not order or not may_ring(model.instant, fields, space.steps):
-        return []
-    alternating = np.diff(space.by_stage(pressure), order, axis=0)[-1] / 2**order
-    share = space.steady.norm(alternating) * math.sqrt(space.steps) / (space.norm(pressure) or 1)
-    cause = "-scheme midpoint damps nothing, and the walls or the start jolt the flow: use -scheme bdf2 or auto"
-    return [f"the pressure rings: it alternates from step to step by {share:.0%} of its size. {cause}"] * (
-        share > RINGING
-    )
+    """For the pressure of all stages. Collective."""
+    assert model.problem.schedule is not None
+    ringing = Ringing(model.instant, fields, model.problem.schedule)
+    for stage in model.spaces()[1].by_stage(pressure) if ringing.possible else ():
+        ringing.add(stage)
+    return ringing.warnings()
 
 
 def initial_values(steady: Model, start: Fields) -> np.ndarray:

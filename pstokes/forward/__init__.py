@@ -1,0 +1,1 @@
+"""A flow in time with nothing to control and nothing to match, a step at a time and in constant memory."""
