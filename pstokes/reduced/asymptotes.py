@@ -44,7 +44,7 @@ class Asymptotes(General):
         nearest = math.inf
         while True:
             at, normals = self.gradient.at, np.reshape(self.normals(), (len(self.signs), len(span)))
-            slope, excess = self.gradient.vector - multipliers @ normals, self.excess(at)
+            slope, excess = self.gradient.vector - self.signs * self.gradient.weights[1:] @ normals, self.excess(at)
             units = np.array([of.dot(abs(x), span) or 1 for x in normals])
             step, multipliers, gain, left = self._step(slope, normals, excess, units)
             violation = (broken := np.where(self.equal, abs(excess), excess) / units).max(initial=0)
@@ -64,7 +64,6 @@ class Asymptotes(General):
             if trial:
                 trial.destroy()
             self.distances /= 2
-            self.accept(at, multipliers)
             if of.dot(self.distances, span) < NEAREST**2 * of.dot(span, span):
                 raise GaveUp("no step lowered J")
 

@@ -25,6 +25,8 @@ class Fluid:
         self.stress_form, self.statement = not isinstance(statement.problem.viscosity, int | float), statement
         viscosity, drag, axes = statement.coefficient("viscosity"), statement.coefficient("drag"), range(statement.dim)
         self.coefficients = places.map(self.site, [viscosity, drag])
+        # An unknown field may come to jump anywhere, and then a factorisation beats the transforms.
+        self.rough = any(x.axes and x.name in viscosity.names | drag.names for x in statement.unknowns)
         self.staged = any(
             "t" in x.names or any(unknown.timed and unknown.name in x.names for unknown in statement.unknowns)
             for x in (viscosity, drag)

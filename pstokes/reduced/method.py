@@ -91,6 +91,7 @@ class General(Method):
 
     def attempt(self, x: np.ndarray) -> Evaluation | None:
         """The flow of a trial, unless it has none."""
+        self.gradient.at.trajectory.release()
         try:
             return Evaluation(self.functional, x, self.gradient.at.flow.velocity)
         except Interrupted:

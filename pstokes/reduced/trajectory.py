@@ -13,6 +13,7 @@ import numpy as np
 
 from pstokes.control.equations import Flow
 from pstokes.control.model import Model
+from pstokes.control.varying import VaryingEquations
 from pstokes.errors import NotConverged
 from pstokes.fem.coefficients import Coefficients
 from pstokes.fem.kronecker import Kronecker
@@ -26,6 +27,7 @@ from pstokes.reduced.fluid import Fluid
 from pstokes.reduced.maps import Bag
 from pstokes.reduced.step import Linear, Reactions, Step
 from pstokes.runtime.parallel import Owner
+from pstokes.stokes.varying.solver import FACTORED
 
 MOST_STEPS = 200  # for a viscosity of the shear rate
 SETTLED, STALLED = 1e-11, 1e-8  # their relative size at the end, and that below which only rounding can stop them
@@ -36,6 +38,9 @@ class Stepping:
 
     def __init__(self, model: Model, fluid: Fluid | None, solver: StepSolver | None, watcher: Watcher) -> None:
         self.model, self.fluid, self.solver, self.watcher = _without_law(model.instant), fluid, solver, watcher
+        if fluid and fluid.rough and model.problem.stokes_solver == "transform" and model.box.dim == 2:
+            solver_name = "direct" if math.prod(model.box.cells) <= FACTORED[2] else "transform"
+            self.model = self.model.with_problem(replace(self.model.problem, stokes_solver=solver_name))
         self.space, problem, grid = self.model.spaces()[0], model.problem, model.grids[0]
         self.schedule, self.steps = problem.schedule or Schedule(math.inf, 1, "euler"), problem.steps or 1
         self.density, self.timed, self.convection = problem.density, bool(problem.time), self.model.convection()
@@ -80,6 +85,12 @@ class Trajectory(Owner):
 
         self.flow = self._sweep(drive, solve, lambda _, u: of.convection.load(self.space.synthesise(u)))
         self.nodal = np.stack([self.space.synthesise(u) for u in (self.initial, *self.flow.velocity)])  # u(0) is first
+
+    def release(self) -> None:
+        """Free its own solvers, whose ordering the next trajectory then takes over. It can still set them up anew."""
+        for step in self.steps if self.of.fluid else ():
+            if isinstance(step.linear.equations, VaryingEquations):
+                step.linear.equations.release()
 
     def tangent(self, drive: Drive, tolerance: float) -> Flow:
         """`tolerance` is that of an implicit convection."""
