@@ -121,7 +121,7 @@ def test_a_sweep_under_limits():
         ("-sparsity -1", "-sparsity must not be negative"),
         ("-weight_u 'x-0.5'", r"-weight_u must not be negative.* at x = "),
         ("-control_region unsampled", "needs -data"),
-        ("-max_force 1 -ksp_type gmres", "cannot go with limits"),
+        ("-max_force 1 -ksp_type gmres", "cannot go with constraints"),
     ],
 )
 def test_bad_limits(options, cause):
