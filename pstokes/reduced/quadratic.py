@@ -73,5 +73,5 @@ def _polynomial(expression: Expression, names: Iterable[str], degree: int) -> bo
 def _smooth(term: Term, names: list[str]) -> bool:
     if term.names.isdisjoint(names) or not term.operands:
         return True
-    branches = isinstance(term, Chain) or (isinstance(term, Call) and term.name != "pow")
+    branches = isinstance(term, Chain) or (isinstance(term, Call) and term.name not in ("pow", "+", "-"))
     return not branches and all(_smooth(operand, names) for operand in term.operands)
