@@ -58,6 +58,8 @@ def at_starts(problem: Problem) -> Problem:
     """The same with each unknown's start in its place, and with the defaults that an objective and unknowns change."""
     unknowns = parse_unknowns(problem.unknowns)
     changes = {name: _with_starts(getattr(problem, name), unknowns) for name in USERS}
+    if problem.control_region is None and names_in([problem.objective, problem.constraint]) & set(FORCES):
+        changes["control_region"] = 1  # which keeps the force out of the solids
     changes |= {"control_region": 0} if problem.forceless else {}
     changes |= {"gamma_final": 0} if problem.targets[0] is None else {}
     changes |= {"gamma_p": 0} if problem.targets[1] is None else {}

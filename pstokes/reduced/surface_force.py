@@ -1,7 +1,8 @@
 """The force of all solids on the fluid, as integrals that can be differentiated.
 
-It is the momentum equation's residual over the fluid, tested with a function φ that is 1 in every cell that a solid
-reaches and falls to 0 within the next. Where φ meets a wall, that wall's traction is taken off.
+It is the momentum equation's residual, tested with a function φ that is 1 in every cell that a solid reaches and falls
+to 0 within the next. What also acts on the made-up flow in a solid is tested with φ less the solid's projected shape,
+as the table of forces has it. Where φ meets a wall, that wall's traction is taken off.
 """
 
 from __future__ import annotations
@@ -11,6 +12,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pstokes.control.sites import Site
+from pstokes.fem.gauss import LAW_POINTS
+from pstokes.fem.lines import GAUSS_POINTS
 from pstokes.problem.fields import Fields, varies
 from pstokes.problem.statement import Statement
 from pstokes.problem.unknowns import FORCES
@@ -31,8 +34,13 @@ def force_integrands(
     coefficients = {name: statement.coefficient(name) for name in ("viscosity", "drag")}
     places.sources |= {RATE + name: Source(RATE + name, 2) for name in u}
     places.sources |= {CONTROL + name: Source(CONTROL + name, force_degree) for name in u if force_degree is not None}
+    loads, resisted, space = places.box(GAUSS_POINTS), places.box(LAW_POINTS), places.model.instant.spaces()[0]
+    forced = places.box(LAW_POINTS)  # where the fluid has no weight the force is 0, but keeps a smooth gradient
+    forced.weights = np.where(places.fluid.weights > 0, places.fluid.weights, 1)
+    shape = resisted.spread(np.array([resisted.weights - places.fluid.weights] * len(u)), 2)
+    outside = test - space.synthesise(space.inverse_mass(space.analyse(shape)))[0]
     for name in names:
-        c, given = FORCES.index(name), places.gradient(places.fluid, test, "_phi")
+        c, given = FORCES.index(name), {"_phi": loads.sample(outside[None], 2)}
         stresses = [f"(viscosity*{statement.stress(c, a)}{'-p' * (a == c)})" for a in range(len(u))]
         carried = [f"{v}*{u[c]}_{axis}" for v, axis in zip(u, x, strict=True)] * problem.convective
         inertia = "+".join(["0", *carried, *[RATE + u[c]] * bool(problem.time)])
@@ -40,11 +48,17 @@ def force_integrands(
         if statement.depends("force"):
             force = statement.data("force")[c]
         elif fields.force:
-            force, given["_force"] = statement.expression("_force"), _sampled(places, places.fluid, fields, c)
+            force, given["_force"] = statement.expression("_force"), _sampled(places, loads, fields, c)
         control = "0" if force_degree is None else CONTROL + u[c]
-        text = f"(drag*{u[c]}+{problem.density!r}*({inertia})-force-{control})*_phi"
-        text += "".join(f"+{stress}*_phi_{axis}" for stress, axis in zip(stresses, x, strict=True))
-        found.append((name, places.map(places.fluid, [statement.expression(text, force=force, **coefficients)], given)))
+        strained = "".join(f"{stress}*_phi_{axis}+" for stress, axis in zip(stresses, x, strict=True))
+        integrands = [
+            (loads, f"({problem.density!r}*({inertia})-force)*_phi", given),
+            (resisted, f"drag*{u[c]}*_phi", {"_phi": resisted.sample(outside[None], 2)}),
+            (places.fluid, f"{strained}0", places.gradient(places.fluid, test, "_phi")),
+            (forced, f"-{control}*_phi", {"_phi": forced.sample(test[None], 2)}),
+        ]
+        for site, text, known in integrands:
+            found.append((name, places.map(site, [statement.expression(text, force=force, **coefficients)], known)))
         for (axis, side), wall in places.walls.items():
             traction = statement.expression(f"{1 - 2 * side}*{stresses[axis]}*_phi", **coefficients)
             found.append((name, places.map(wall, [traction], places.gradient(wall, test, "_phi"))))
@@ -55,6 +69,4 @@ def _sampled(places: Places, site: Site, fields: Fields, c: int) -> np.ndarray:
     """A component of the given force."""
     with together(places.grid.comm):
         forces = [fields.at(time).force for time in (places.times if varies(fields.force) else places.times[:1])]
-        return np.array(
-            [np.broadcast_to(force(places.in_fluid(site))[c], site.weights.shape) for force in forces if force]
-        )
+        return np.array([np.broadcast_to(force(site.points)[c], site.weights.shape) for force in forces if force])

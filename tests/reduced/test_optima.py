@@ -192,3 +192,10 @@ def test_a_functional_serves_petscs_own_solvers():
         assert ksp.getIterationNumber() < 15
     assert result.converged
     assert result.cost == pytest.approx(solve(problem).cost)
+
+
+def test_the_solids_force_is_that_of_the_table():
+    keywords = {"cells": 10, "solid": "hypot(x-0.45,y-0.52)<0.2", "drag": "3+x", "force": "y^2, 1", "beta": 1}
+    keywords |= {"time": 0.1, "steps": 2, "density": 9, "wall_u": "t*x*(1-x)*(y>=1), 0"}
+    result = solve(Problem(**keywords, objective="solid_fx + solid_fy"))
+    assert result.term_values[:2] == pytest.approx(0.05 * result.surface_forces[:, 0, 2:4].sum(axis=0), rel=1e-7)
