@@ -23,7 +23,8 @@ from pstokes.optimise.outcome import Outcome, allowed_gradient
 from pstokes.problem import Problem
 from pstokes.reduced.defaults import general_method
 from pstokes.reduced.frozen import state_of
-from pstokes.reduced.functional import Evaluation, Gradient
+from pstokes.reduced.functional import Evaluation
+from pstokes.reduced.gradient import Gradient
 from pstokes.reduced.preconditioner import Cycle, Preconditioner
 from pstokes.results.result import Result
 from pstokes.runtime.parallel import Owner

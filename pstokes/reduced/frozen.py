@@ -33,7 +33,7 @@ from pstokes.problem.formulas import Compiled
 from pstokes.problem.physics import Varying
 from pstokes.problem.symbolic import Expression, evaluate, parse_expression
 from pstokes.problem.unknowns import USERS
-from pstokes.reduced.functional import Gradient
+from pstokes.reduced.gradient import Gradient
 from pstokes.reduced.maps import Bag
 from pstokes.runtime.parallel import Owner
 

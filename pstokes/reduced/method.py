@@ -19,7 +19,8 @@ from pstokes.optimise.outcome import Change, Guess
 from pstokes.optimise.progress import Iterate, Progress, Task
 from pstokes.problem.statement import Statement
 from pstokes.reduced.frozen import state_of
-from pstokes.reduced.functional import Evaluation, Functional, Gradient
+from pstokes.reduced.functional import Evaluation, Functional
+from pstokes.reduced.gradient import Gradient
 from pstokes.reduced.preconditioner import Cycle, Preconditioner
 from pstokes.reduced.step import TOLERANCE
 from pstokes.runtime.parallel import Owner

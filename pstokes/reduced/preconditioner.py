@@ -21,7 +21,7 @@ from pstokes.multilevel.configuration import Configuration
 from pstokes.multilevel.cycle import two_grid
 from pstokes.multilevel.hierarchy import Hierarchy
 from pstokes.reduced.blocks import Declared
-from pstokes.reduced.functional import Gradient
+from pstokes.reduced.gradient import Gradient
 from pstokes.reduced.quadratic import curvature
 from pstokes.runtime.parallel import Owner
 from pstokes.runtime.timing import phase
