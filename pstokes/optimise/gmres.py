@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from pstokes.fem.shell import shell_mat, wrap
 from pstokes.multilevel.configuration import Configuration
 from pstokes.optimise.formulation import Stop
-from pstokes.optimise.loop import Method
+from pstokes.optimise.loop import Ladder
 from pstokes.runtime import solvers
 from pstokes.runtime.parallel import Owner
 from pstokes.runtime.timing import phase
@@ -65,7 +65,7 @@ class StepSolver(Owner):
     Residuals are preconditioned, so that they measure errors. `iterations` counts all. Every method is collective.
     """
 
-    def __init__(self, method: Method) -> None:
+    def __init__(self, method: Ladder) -> None:
         self.method, self.model, self.iterations = method, method.model, 0
         self.inverse: Inverse | None = None
         self.rates: list[float] = []  # iterations for each digit, in the solves since the inverse was made

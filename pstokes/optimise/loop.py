@@ -34,10 +34,10 @@ class GaveUp(NotConverged):
         self.final = final
 
 
-class Method(Owner, ABC):
-    """A way to the optimum, with its preconditioners. It sets nothing up until it is used. All is collective."""
+class Ladder(Owner):
+    """The preconditioners that a solver tries in turn, of which the first is in use."""
 
-    title = ""  # what a run calls it, before its preconditioner
+    title = ""  # what a run calls the solver, before its preconditioner
 
     def __init__(self, task: Task, configurations: Sequence[Configuration]) -> None:
         self.task, self.configurations = task, task.memory.hopeful(configurations, task.objective.model.box, task.beta)
@@ -59,6 +59,10 @@ class Method(Owner, ABC):
         del self.configurations[0]
         self.task.watcher.note(f"on {self.model.box} cells {cause}; going on with {self.describe()}")
         return True
+
+
+class Method(Ladder, ABC):
+    """A way to the optimum, with its preconditioners. It sets nothing up until it is used. All is collective."""
 
     @abstractmethod
     def iterates(self, start: Guess | None, progress: Progress) -> Iterates:

@@ -14,9 +14,9 @@ from pstokes.control.objective import State
 from pstokes.errors import InputError, Interrupted, NotConverged
 from pstokes.multilevel.configuration import Configuration
 from pstokes.optimise.gmres import StepSolver
-from pstokes.optimise.loop import Iterates, Method
+from pstokes.optimise.loop import Ladder, Method
 from pstokes.optimise.outcome import Change, Guess
-from pstokes.optimise.progress import Iterate, Progress, Task
+from pstokes.optimise.progress import Iterate, Task
 from pstokes.problem.statement import Statement
 from pstokes.reduced.frozen import state_of
 from pstokes.reduced.functional import Evaluation, Functional
@@ -40,16 +40,6 @@ class Solved(NamedTuple):
     gain: float
 
 
-class Flows(Method):
-    """The preconditioners of a steady flow's convection. It finds no optimum itself."""
-
-    def iterates(self, start: Guess | None, progress: Progress) -> Iterates:
-        raise NotImplementedError
-
-    def sensitivity(self, change: np.ndarray, tolerance: float, load: np.ndarray | None) -> Change:
-        raise NotImplementedError
-
-
 class General(Method):
     """`gradient` is the Lagrangian's at the last point, and `curvatures` a penalty's. Every method is collective."""
 
@@ -71,7 +61,7 @@ class General(Method):
 
     @cached_property
     def functional(self) -> Functional:
-        solver = self.keep(StepSolver(Flows(self.task, self.flows))) if self.flows else None
+        solver = self.keep(StepSolver(Ladder(self.task, self.flows))) if self.flows else None
         return self.keep(Functional(self.objective, self.statement, self.beta, solver, self.task.watcher))
 
     def describe(self) -> str:
