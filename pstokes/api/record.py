@@ -11,7 +11,7 @@ import numpy as np
 
 from pstokes.api.case import Case
 from pstokes.api.contents import block_of
-from pstokes.api.nodal import NodalFields, in_gauge
+from pstokes.api.nodal import NodalFields
 from pstokes.api.probes import DATASETS, Probes
 from pstokes.control.objective import Objective
 from pstokes.control.solid_forces import SurfaceForces
@@ -62,8 +62,8 @@ class Record(Owner):
             load = stage.inertia + stage.force if stage.force.ndim else stage.inertia
             self.histories[FORCES][n] = self.forces(stage.model, stage.response, load)
         if self.probes:
-            self.histories[DATASETS["velocity"]][n] = self.probes(stage.filled_velocity())
-            self.histories[DATASETS["pressure"]][n] = self.probes(in_gauge(stage.model, stage.nodal_pressure()))
+            for name, values in zip(DATASETS.values(), self.probes.of_stage(stage), strict=True):
+                self.histories[name][n] = values
         if (n + 1) % self.every == 0 or n + 1 == self.schedule.steps:
             self.add_fields(stage)
 

@@ -34,8 +34,6 @@ from pstokes.runtime.parallel import Owner
 from pstokes.runtime.timing import phase
 from pstokes.unsteady.start import Ringing, initial_values, warnings_of_start
 
-TIGHTER = 1e-3  # than -ksp_rtol, since the steps' errors add up
-
 
 class Streaming(Owner):
     """With `keep`, the result holds the kept stages too. Every method is collective."""
@@ -53,7 +51,7 @@ class Streaming(Owner):
                 raise InputError(fault)
             start, (velocity, pressure) = initial_values(model, case.fields.at(0)), model.spaces()
             self.stepper = self.keep(
-                Stepper(self.problem, model, case.fields, velocity.represent(start), TIGHTER * self.rtol)
+                Stepper(self.problem, model, case.fields, velocity.represent(start), self.rtol, reporter.note)
             )
             fields = dataclasses.replace(case.fields.at(schedule.time_of(0)), wall_u=None)
             given = Given(fields, self.stepper.boundary.at_rest, np.zeros(0), None, None, None, None)

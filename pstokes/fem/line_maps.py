@@ -17,12 +17,14 @@ import numpy as np
 from scipy import sparse
 
 from pstokes.fem import lines
-from pstokes.fem.layout import Layout, blocks
+from pstokes.fem.layout import Layout, LineMap, blocks
+from pstokes.fem.mirrored import Mirrored
 
 Sizes = tuple[int, int, int]  # of a line: its parities, its branches and its length
 BLOCK = 2**19  # entries that a fast map takes at once: fewer leave the rows too short along y, on 1024² cells
 BATCH = 2**15  # entries a rank, up to which matrices take several stages in one call and one exchange
 LONGEST_DENSE = 270  # entries of a line, up to which a dense product beats a fast transform
+MIRRORED = 1.75  # times as long a line may be, if two products of half the size serve it
 
 
 class Step(NamedTuple):
@@ -67,9 +69,12 @@ def indices(dim: int, axis: int) -> tuple[int, int, int]:
     return -1 - axis - 2 * dim, -1 - axis - dim, -1 - axis
 
 
-def line_maps(steps: Sequence[Sequence[Step]], source: Side, target: Side) -> FastMaps | MatrixMaps:
-    """`steps` go by component and then by axis."""
-    if max(math.prod(sizes) for step in steps[0] for sizes in (step.source, step.target)) > LONGEST_DENSE:
+def line_maps(
+    steps: Sequence[Sequence[Step]], source: Side, target: Side, mirrored: bool = False
+) -> FastMaps | MatrixMaps:
+    """`steps` go by component and then by axis. Those of lines between walls are `mirrored`."""
+    longest = max(math.prod(sizes) for step in steps[0] for sizes in (step.source, step.target))
+    if longest > LONGEST_DENSE * (MIRRORED if mirrored else 1):
         return FastMaps(steps, source, target)
     return MatrixMaps([[step.matrix() for step in along] for along in steps], source, target)
 
@@ -108,6 +113,13 @@ class FastMaps:
         return out
 
 
+def _product(matrix: np.ndarray | sparse.csr_matrix, axis: int, of_nodes: bool) -> LineMap:
+    """Only a mirrored line comes with a dense matrix beyond `LONGEST_DENSE`."""
+    if isinstance(matrix, np.ndarray) and max(matrix.shape) > LONGEST_DENSE:
+        return Mirrored(matrix, axis, of_nodes)
+    return partial(lines.apply, lines.quickest(matrix), axis=axis)
+
+
 class MatrixMaps:
     """By a matrix for each component and axis, dense or sparse, between flat lines."""
 
@@ -119,7 +131,7 @@ class MatrixMaps:
         self.by_axis = (1, 0, *(2 + kind * dim + axis for axis in range(dim) for kind in range(3)))
         self.maps = [
             [
-                partial(lines.apply, lines.quickest(matrix[target.by_rank(axis)][:, source.by_rank(axis)]), axis=axis)
+                _product(matrix[target.by_rank(axis)][:, source.by_rank(axis)], axis, source.parities == 1)
                 for axis, matrix in enumerate(along)
             ]
             for along in matrices

@@ -124,9 +124,9 @@ class ModalSpace(Space):
     @cached_property
     def _analysis(self) -> FastMaps | MatrixMaps:
         steps = [[Step(x.analyse, x.nodal_shape, x.shape) for x in self.lines(c)] for c in range(self.components)]
-        return line_maps(steps, Side(self.nodes), self.side)
+        return line_maps(steps, Side(self.nodes), self.side, not any(self.grid.box.periodic))
 
     @cached_property
     def _synthesis(self) -> FastMaps | MatrixMaps:
         steps = [[Step(x.synthesise, x.shape, x.nodal_shape) for x in self.lines(c)] for c in range(self.components)]
-        return line_maps(steps, self.side, Side(self.nodes))
+        return line_maps(steps, self.side, Side(self.nodes), not any(self.grid.box.periodic))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,6 +16,7 @@ from pstokes.control.objective import Objective, State
 from pstokes.control.residual import state_residual
 from pstokes.errors import NotConverged
 from pstokes.forward.boundary import Boundary, Terms
+from pstokes.forward.kernel import convective_load
 from pstokes.optimise.flow import NavierStokes
 from pstokes.problem import Problem
 from pstokes.problem.fields import Fields, nonlinear, varies
@@ -24,6 +25,8 @@ from pstokes.runtime.parallel import Owner
 from pstokes.stokes.solid import Response
 from pstokes.unsteady.courant import Courant
 
+TIGHTER = 1e-3  # Newton's goal, since the forces' errors are rougher than the velocity's
+MOST_TABULATED = 1000  # unknowns of solids and outflows, beyond which dense products outweigh what they save
 SHARES = (0.1, 0.25, 0.5, 0.75, 1.0)  # of the nonlinear terms, in turn, for a step that Newton's method fails at
 
 
@@ -76,18 +79,27 @@ class Stage:
 class Stepper(Owner):
     """For a problem in time and the steady model of its fluid. `initial` is u(0). Every method is collective.
 
-    `goal` is the relative residual at which Newton's method ends a step, and `residual` the greatest that it has left.
+    `rtol` is the relative error of a step that will do, and `residual` the greatest that Newton's method has left.
     """
 
-    def __init__(self, problem: Problem, steady: Model, fields: Fields, initial: np.ndarray, goal: float) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        steady: Model,
+        fields: Fields,
+        initial: np.ndarray,
+        rtol: float,
+        note: Callable[[str], None],
+    ) -> None:
         assert problem.schedule is not None
-        self.schedule, self.density, self.fields, self.goal = problem.schedule, problem.density, fields, goal
+        self.schedule, self.density, self.fields, self.rtol = problem.schedule, problem.density, fields, rtol
         self.space, self.convective, self.boundary = steady.spaces()[0], problem.convective, Boundary(steady, fields)
         self.explicit = problem.convective and self.schedule.explicit
         self.implicit = steady.physics.shearing or (nonlinear(problem) and not self.explicit)
         self.models = [steady.with_drag(self.density * self.schedule.weight(n)) for n in (0, 1)]
         self.courant = Courant(steady, self.schedule, self.density) if self.explicit else None
-        self.convection = steady.convection() if self.convective else None
+        self._tabulate(self.models[1])
+        self._convect = convective_load(steady.convection(), self.schedule.steps * self.explicit, note)
         self._held, self.residual = self.keep(Owner()), 0.0
         self._force: np.ndarray | None = None
         self.resume(0, [initial, initial, History(self.schedule, initial=initial).past])
@@ -107,21 +119,18 @@ class Stepper(Owner):
         self.done, (self.last, self.before, past), self.history = done, memory, History(self.schedule)
         self.history.record(done - 1, self.last)
         self.history.past = past
-        if self.explicit:
-            self._convected = [self._convect(self.space.synthesise(u)) for u in (self.last, self.before)]
+        self._convected = [self._convect(self.space.synthesise(u)) for u in memory[: 2 * self.explicit]]
 
     def advance(self) -> Stage:
         """One more step. If it raises `NotConverged` or `InputError`, `memory` is still that of the step before."""
         n, time = self.done, self.schedule.time_of(self.done)
-        model, fields, inertia = self._model(n, time), self.fields.at(time), self.space.mass(self.history.past)
-        if self.explicit:
-            (last, before), (of_last, of_before) = self._convected, self.schedule.extrapolation(n)
-            inertia = inertia - of_last * last
-            inertia -= of_before * before
-        inertia = self.density * inertia
+        model, fields = self._model(n, time), self.fields.at(time)
+        inertia = self.density * self.space.mass(self.history.past)
+        for load, weight in zip(self._convected, self.schedule.extrapolation(n), strict=False):
+            inertia -= self.density * weight * load
         force, terms = self._given_force(model, fields), self.boundary.terms(model, n, time)
         load = inertia + force if force.ndim else inertia
-        response = _respond(model, load, terms)
+        response = _respond(model, load, terms, None if self.implicit else self.rtol)
         if self.implicit:
             velocity, convected, sheared = self._solve_nonlinear(model, response.velocity)
             response = _respond(model, load - convected - sheared, terms)._replace(velocity=velocity)
@@ -134,9 +143,12 @@ class Stepper(Owner):
         self.done, self.last, self.before = n + 1, response.velocity, self.last
         return stage
 
-    def _convect(self, nodal: np.ndarray) -> np.ndarray:
-        assert self.convection is not None
-        return self.convection.load(nodal)
+    def _tabulate(self, model: Model) -> None:
+        """Over many steps, it pays to store the matrix of the solids and the outflows."""
+        if not model.medium and (bordered := getattr(model.stokes(), "bordered", None)):
+            size = bordered.parts[-1].stop
+            if size <= min(self.schedule.steps / 2, MOST_TABULATED):
+                bordered.tabulate()
 
     def _model(self, n: int, time: float) -> Model:
         """Coefficients that change in time get a model that ends with the step, and so do its solvers."""
@@ -160,7 +172,7 @@ class Stepper(Owner):
         for start, shares in ((first, (1.0,)), (self.last, (1.0,)), (stokes_flow, SHARES)):
             for share in shares:
                 with NavierStokes(model, density, stokes_flow, share) as flow, np.errstate(all="ignore"):
-                    (point, met), shear = flow.solve(start, self.goal if share == 1 else 1e-3), flow.shear
+                    (point, met), shear = flow.solve(start, TIGHTER * self.rtol if share == 1 else 1e-3), flow.shear
                 if not met:
                     break
                 start = point.velocity
@@ -173,12 +185,14 @@ class Stepper(Owner):
         )
 
 
-def _respond(model: Model, load: np.ndarray, terms: Terms | None) -> Response:
+def _respond(model: Model, load: np.ndarray, terms: Terms | None, tolerance: float | None = None) -> Response:
     """The flow of a load, with that of the walls and the solids."""
     load, source = (load + terms.load, terms.source) if terms else (load, None)
     if model.solid():
         stokes = model.steady_equations().around_solids
-        response = stokes.respond(load, source, terms.values if terms else np.zeros(stokes.count))
+        response = stokes.respond(load, source, terms.values if terms else np.zeros(stokes.count), tolerance)
     else:
-        response = Response(*model.stokes().solve(load, source), np.zeros(0))
-    return response._replace(velocity=response.velocity + terms.lift) if terms else response
+        response = Response(*model.stokes().solve(load, source, tolerance), np.zeros(0))
+    if terms:
+        response.velocity[...] += terms.lift
+    return response

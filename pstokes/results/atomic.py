@@ -59,18 +59,19 @@ def reserved(path: Path, comm: MPI.Comm | None = None) -> Iterator[Path]:
     # Never the same name twice: an NFS client that remembered it would open the file that has since been renamed.
     name = f"{stem}{os.getpid()}-{os.urandom(4).hex()}.partial"
     partial = target.with_name(name if comm is None else comm.bcast(name))
+    changed = [folder.parent for folder in target.parents if root and not os.path.exists(folder)]
     try:
         with together(comm), reporting(path):
             if root:
-                changed = [folder.parent for folder in target.parents if not folder.exists()]
                 if target.exists() and not target.is_file():
                     raise OSError(0, "it is not a regular file")
                 target.parent.mkdir(parents=True, exist_ok=True)
-                for folder in changed:
-                    _sync(folder, path)
                 _remove_abandoned(target.parent, stem)
                 partial.write_bytes(b"")
         yield partial
+        with together(comm):
+            for folder in changed:
+                _sync(folder, path)
     finally:
         if root:
             with suppress(OSError):

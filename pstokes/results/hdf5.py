@@ -62,7 +62,7 @@ def write(
         with writing():
             disk = stack.enter_context(closing(Disk(partial, flushes)))
         writer = StripeWriter(disk, stripe_size(shapes.values()), comm, writing)
-        for name, start, part in _parts(fields, attributes):
+        for name, start, part in _parts(fields, attributes, shapes):
             writer.write(offsets[name] + ENTRY * start, part)
             disk.written(ENTRY * math.prod(part.shape))
         with writing():
@@ -123,11 +123,13 @@ def _check(file: h5py.File, path: str | os.PathLike[str]) -> None:
         raise InputError(f"{path} is not a whole pstokes result: {', '.join(missing)} missing or of the wrong shape")
 
 
-def _parts(fields: Iterable[tuple[str, Block]], attributes: Mapping[str, Any]) -> Iterator[tuple[str, int, Block]]:
+def _parts(
+    fields: Iterable[tuple[str, Block]], attributes: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]
+) -> Iterator[tuple[str, int, Block]]:
     """Parts of the fields that lie together in the file, each with the entry of its field at which it starts."""
     pending: dict[str, Stages] = {}
     for name, block in fields:
-        if "steps" in attributes and len(block.owned) > len(attributes["cells"]):
+        if "steps" in attributes and len(block.owned) > shapes["velocity"][-1]:
             yield from ((name, *ready.of_its_stages()) for ready in pending.setdefault(name, Stages()).add(block))
         else:
             yield name, 0, block

@@ -116,6 +116,7 @@ class Bordered:
         signs = np.concatenate([border.signs for border in borders])
         self.inverse = LearnedInverse(signs, dtype) if self.ranks.comm.rank == 0 else None
         self.solves = self.steps = 0
+        self.tables: tuple[np.ndarray, ...] = ()  # the borders' own inverses and K, transposed, if they are stored
 
     def solve(
         self, load: np.ndarray, source: np.ndarray | None, values: np.ndarray, tolerance: float | None
@@ -133,16 +134,30 @@ class Bordered:
                 if self.steps == begun + MOST_STEPS or not math.isfinite(norm):
                     state = f"at {norm / first:.1e}" if math.isfinite(norm) else "since its residual is not finite"
                     raise NotConverged(f"{self.name} failed after {self.steps - begun} steps, {state}")
-                du, dp, product = self._multiply(step, min(tolerance * first / norm, ROUGHEST))
+                if self.tables:
+                    product = step @ self.tables[1]
+                else:
+                    du, dp, product = self._multiply(step, min(tolerance * first / norm, ROUGHEST))
                 share, norm, following = self._step(residual - product, tolerance * first)
                 if share != 1:
-                    du, dp, step, product = share * du, share * dp, share * step, share * product
-                u -= du
-                p -= dp
+                    step, product = share * step, share * product
+                if not self.tables:
+                    u -= du if share == 1 else share * du
+                    p -= dp if share == 1 else share * dp
                 unknowns += step
                 residual, step = residual - product, following
                 self.steps += 1
+            if self.tables:
+                du, dp = self.box.solve(self.on_velocity.load(unknowns), self.on_pressure.load(unknowns), tolerance)
+                u -= du
+                p -= dp
         return u, p, unknowns
+
+    def tabulate(self) -> None:
+        """Store K, for one solve of the box an unknown. Every later solve then takes two, however many its steps."""
+        units = np.eye(self.parts[-1].stop)
+        products = [self._multiply(unit, TOLERANCE)[2] for unit in units]
+        self.tables = np.array([self._weigh(unit) for unit in units]), np.array(products)
 
     def describe(self) -> str:
         size = self.parts[-1].stop
@@ -158,10 +173,7 @@ class Bordered:
 
     def _step(self, residual: np.ndarray, goal: float | None) -> Step:
         """Rank 0's, on every rank. The first of a solve has no goal yet."""
-        terms = [
-            by_parts(border.inverse, residual[part]) for border, part in zip(self.borders, self.parts, strict=True)
-        ]
-        weighed = self.ranks.sum(np.concatenate(terms))
+        weighed = residual @ self.tables[0] if self.tables else self._weigh(residual)
         packed: np.ndarray = np.empty(2 + len(residual), self.dtype)
         if self.inverse:
             step = (
@@ -170,6 +182,13 @@ class Bordered:
             packed[:2], packed[2:] = step[:2], step.direction
         self.ranks.comm.Bcast(packed)
         return Step(float(packed[0].real), float(packed[1].real), packed[2:])
+
+    def _weigh(self, residual: np.ndarray) -> np.ndarray:
+        """The product with the borders' own inverses."""
+        terms = [
+            by_parts(border.inverse, residual[part]) for border, part in zip(self.borders, self.parts, strict=True)
+        ]
+        return self.ranks.sum(np.concatenate(terms))
 
 
 def _norm(residual: np.ndarray, weighed: np.ndarray) -> float:

@@ -115,7 +115,8 @@ def _values(modes: LineModes, nodes: np.ndarray, owned: slice) -> np.ndarray:
 def _multiply(factors: Sequence[np.ndarray], array: np.ndarray, order: Sequence[int]) -> np.ndarray:
     for axis in order:
         if axis == 0:
-            array = np.tensordot(array, factors[0], (-1, 1))
+            lines = array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
+            array = (lines @ factors[0].T).reshape(*array.shape[:-1], len(factors[0]))
         else:
             lines = array.reshape(*array.shape[:-axis], math.prod(array.shape[-axis:]))
             array = (factors[axis] @ lines).reshape(*array.shape[: -1 - axis], len(factors[axis]), *array.shape[-axis:])

@@ -16,6 +16,7 @@ import pstokes
 from pstokes import InputError, Interrupted, NotConverged, Problem, solve
 from pstokes.api.reporter import Reporter
 from pstokes.api.run import Run
+from pstokes.forward.stepper import Stepper
 from pstokes.problem.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore:-initial_u|the pressure rings|the cells are too coarse")
@@ -49,8 +50,9 @@ def test_streaming_gives_what_all_stages_at_once_do(keywords, monkeypatch):
     assert_same(streamed, solve(problem), 1e-6)
 
 
-def test_the_histories_have_every_step_and_the_fields_those_that_are_kept():
-    whole, thinned = (solve(Problem(**SPUN, scheme="imex", output_every=every)) for every in (None, 3))
+@pytest.mark.parametrize("keywords", [SPUN, SEAM])
+def test_the_histories_have_every_step_and_the_fields_those_that_are_kept(keywords):
+    whole, thinned = (solve(Problem(**keywords, scheme="imex", output_every=every)) for every in (None, 3))
     assert (
         thinned.t == pytest.approx(np.array([3, 6, 7]) / 28) and (thinned.velocity == whole.velocity[[2, 5, 6]]).all()
     )
@@ -85,6 +87,13 @@ def test_three_ranks_go_on_from_the_checkpoint_of_one(monkeypatch):
     run(*shlex.split(stop.value.result.command)[3:], "-restart", "result.checkpoint.h5", "-time_limit", 0, code=75)
     assert len(pstokes.load("result.checkpoint.h5").history_t) == len(stop.value.result.history_t) > 0
     assert_same(solved(*shlex.split(unbroken.command)[3:], "-restart", "result.checkpoint.h5", ranks=3), unbroken)
+
+
+def test_the_stored_matrix_of_solids_and_outflows_changes_nothing(monkeypatch):
+    problem = Problem(**SPUN | {"steps": 3}, scheme="imex")
+    plain = solve(problem)
+    monkeypatch.setattr(Stepper, "_tabulate", lambda _, model: model.stokes().bordered.tabulate())
+    assert_same(solve(problem), plain, 1e-7)
 
 
 def test_imex_has_order_two():
