@@ -16,6 +16,7 @@ from pstokes.control.equations import Equations, SteadyEquations
 from pstokes.control.level import Level, prolong
 from pstokes.fem.gauss import Gauss
 from pstokes.fem.grid import Hierarchy
+from pstokes.fem.kronecker import kronecker
 from pstokes.fem.modes import ModalSpace
 from pstokes.fem.spaces import NodalSpace, Space
 from pstokes.problem import Problem
@@ -203,11 +204,17 @@ class Model(Owner):
             return 0.0 if self.physics.open else self.box.volume
         return float(solid.parts.volumes[solid.regions.corner] * solid.regions.closed[solid.regions.corner])
 
-    def prolong_both(self, field: np.ndarray, control: np.ndarray, depth: int) -> tuple[np.ndarray, np.ndarray]:
-        """A velocity or a force, and a control, from `depth` levels down to the finest."""
-        for level in reversed(self.levels[:depth]):
-            field, control = prolong(level.interpolation, field), prolong(level.control_interpolation, control)
-        return field, control
+    def prolong_both(self, velocity: np.ndarray, control: np.ndarray, depth: int) -> tuple[np.ndarray, np.ndarray]:
+        """A velocity and a control, from `depth` levels down to the finest.
+
+        The velocity goes by its nodal values, since the transfer of modes leaves out what flows through the walls.
+        """
+        nodal = self.spaces(depth)[0].synthesise(velocity)
+        for n in reversed(range(depth)):
+            factors = [line.interpolation(2) for line in self.grids[n + 1].lines]
+            nodal = kronecker(factors, nodal, self.grids[n + 1].layouts[2], self.grids[n].layouts[2])
+            control = prolong(self.levels[n].control_interpolation, control)
+        return self.spaces()[0].represent(nodal), control
 
     def _varying_equations(self, level: int, prefix: str) -> SteadyEquations:
         from pstokes.control.varying import Stages, VaryingEquations

@@ -91,9 +91,11 @@ def state_residual(objective: Objective, state: State, beta: float) -> float:
         [objective.load(force, beta)[0], given.given_load(model)],
         objective.misfit_gradient(state.flow),
     )
-    adjoint_loads = [gradient]
+    adjoint_loads, parts = [gradient], (gradient, source, state.adjoint_velocity, state.adjoint_pressure)
+    driven = model.comm.allreduce(any(x is not None and x.any() for x in parts), max)  # else its equations are 0 = 0
     if model.problem.convective:
         loads.append(-model.problem.density * convective_load(model, state.velocity, given.initial))
+    if model.problem.convective and driven:
         adjoint_loads.append(
             -model.problem.density * adjoint_convective_load(model, state.velocity, state.adjoint_velocity)
         )
@@ -127,7 +129,9 @@ def state_residual(objective: Objective, state: State, beta: float) -> float:
             scale=scale,
             backwards=True,
             stiffness=stiffness,
-        ),
+        )
+        if driven
+        else 0.0,
     )
     return float(np.max(errors))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pstokes.control.objective import Objective
 from pstokes.errors import InputError
@@ -18,12 +18,14 @@ class Configuration:
     """With one level, the coarse solver acts on the finest grid itself; `cg` then leaves plain CG.
 
     `rank_one` keeps the corner gauge's term on every level, as the paper does, in place of an update on the finest.
+    `cells` are those of a coarse grid that is not nested, which only the flow alone can use.
     """
 
     levels: int = 1
     cycle: str = "newton"
     coarse: str = "cg"
     rank_one: bool = False
+    cells: tuple[int, ...] = ()
 
     @property
     def solver(self) -> type[CoarseSolver]:
@@ -38,6 +40,9 @@ class Configuration:
         """Whether the preconditioner is not a linear map."""
         return (self.levels > 1 and not self.solver.exact) or (self.cycle == "krylov" and self.levels > 2)
 
+    def coarsest(self, box: Box) -> Box:
+        return replace(box, cells=self.cells) if self.cells else box.coarsened(self.levels - 1)
+
     def describe(self, box: Box, within: bool = False) -> str:
         """`within` another method, it is only that method's preconditioner."""
         if within and self.plain:
@@ -48,7 +53,7 @@ class Configuration:
                 or f"1 level, {'inverted' if self.solver.exact else 'preconditioned'} by {self.coarse}"
             )
         cycle = f", cycle {self.cycle}" if self.levels > 2 else ""
-        return f"{self.levels} levels{cycle}, coarse solver {self.coarse} on {box.coarsened(self.levels - 1)} cells"
+        return f"{self.levels} levels{cycle}, coarse solver {self.coarse} on {self.coarsest(box)} cells"
 
 
 def check_levels(levels: int | None, box: Box) -> None:

@@ -24,6 +24,7 @@ from pstokes.runtime import petsc_options
 
 MOST_ITERATIONS, MOST_WITH_CONVECTION = 10000, 2000  # the defaults of -ksp_max_it
 FAR = 5  # the spectral distance beyond which two grids take more solves around a disc than `shifted` alone
+FLOW_ALONE = "the flow alone"
 EASY = 500  # the condition number up to which plain CG costs less than a factorisation
 
 
@@ -62,7 +63,7 @@ OPTIMISERS: list[Rule] = [
     ("a quadratic cost", lambda t: True, ("ksp",)),
 ]
 COARSE_SOLVERS: list[Rule] = [
-    ("the flow alone", lambda t: t.convective and t.forward and not t.timed, ("cg", "sparse")),
+    (FLOW_ALONE, lambda t: t.convective and t.forward and not t.timed, ("cg", "sparse")),
     ("a well conditioned start", lambda t: t.constrained and t.easy, ("cg", "sparse")),
     ("a small grid in time", lambda t: t.timed and t.small and (t.constrained or t.convective), ("sparse",)),
     ("the velocity alone in time", lambda t: t.timed and t.velocity_alone, ("shifted", "sparse", "cg")),
@@ -152,6 +153,10 @@ def choose_preconditioners(task: Task, traits: Traits | None = None) -> tuple[st
         return f"-coarse_solver {named}", found if problem.cycle == "auto" else found[:1]
     if problem.levels == 1 or PETSc.Options(model.prefix).getString("pc_type", "python") != "python":
         return "no levels", [Configuration()]
+    if reason == FLOW_ALONE and not problem.levels:
+        from pstokes.multilevel.flow_grids import flow_configurations
+
+        return reason, flow_configurations(objective)[: None if problem.cycle == "auto" else 1]
     asked = problem.levels or problem.cycle != "auto" or petsc_options.given(model.prefix + "ksp_type")
     names = tuple(x for x in names if not (x == "samples" and asked) and not coarse_solver(x).refusal(steady))
     found = [each for name in names for each in configurations(steady, task.beta, name)]

@@ -21,7 +21,7 @@ from pstokes.control.objective import State
 from pstokes.multilevel.configuration import Configuration
 from pstokes.multilevel.oseen import Oseen
 from pstokes.optimise.formulation import Formulation, Step, Stop, newton_iterates
-from pstokes.optimise.gmres import MOST_INNER, Map, StepSolver, gmres
+from pstokes.optimise.gmres import MOST_INNER, SLOW, Map, StepSolver, gmres
 from pstokes.optimise.line_search import dual_length
 from pstokes.optimise.loop import Method
 from pstokes.optimise.outcome import Change, Guess
@@ -29,7 +29,9 @@ from pstokes.optimise.progress import Task
 from pstokes.problem.schedule import History
 from pstokes.runtime.parallel import Owner
 
-TIGHTER = 1e-2  # than the tolerance: the check measures the forces, whose errors are rougher than the velocity's
+TIGHTER = 1e-2  # than the tolerance, for the adjoint, which has one linear solve and no later step
+MOVED = 0.05  # of the flow, after which new factors save more iterations than they cost
+INNER = 1e-2  # the error of the Stokes solves within a linear solve, as a share of its own
 FORCING = 0.05  # the most that GMRES's error may be of its step
 HALVINGS, MOST_STEPS = 6, 30  # of a step that does not lower the residual; and of Newton's steps in one time step
 
@@ -84,15 +86,18 @@ class NavierStokes(Owner):
         """x + ρSN(u)x = right, to a share of its residual; and the iterations."""
         if not self.density:
             return right, 0
-        multiply, goal = self.jacobian(point, share, transposed), share * math.sqrt(self.space.dot(right, right))
+        derivative, goal = self.derivative(point.nodal, transposed), share * math.sqrt(self.space.dot(right, right))
+
+        def multiply(x: np.ndarray) -> np.ndarray:
+            return x + self.linear.stokes().solve(derivative(x), None, INNER * share)[0]
+
         return gmres(
             self.model.comm, self.model.prefix, multiply, right, goal, lambda n: n >= 2 * MOST_INNER or stop(n)
         )[:2]
 
-    def jacobian(self, point: Point, share: float, transposed: bool = False) -> Map:
-        """Its Stokes solves are exact enough for a linear solve to that share."""
-        derivative = self.derivative(point.nodal, transposed)
-        return lambda x: x + self.linear.stokes().solve(derivative(x), None, 1e-2 * share)[0]
+    def error(self, point: Point) -> float:
+        """What a step must lower."""
+        return self.space.norm(point.defect)
 
     def step(self, point: Point, goal: float, stop: Stop) -> Step | None:
         share = min(max(min(point.residual, FORCING), 0.1 * goal / point.residual), 0.5)
@@ -101,9 +106,9 @@ class NavierStokes(Owner):
             change = change * dual_length(self.follower.energy_slope(point.nodal, change))
             if not self.density:
                 return Step(lambda _: self.evaluate(point.velocity - change), inner)
-        size = self.space.norm(point.defect)
+        size = self.error(point)
         trials = (self.evaluate(point.velocity - 0.5**halving * change) for halving in range(HALVINGS))
-        better = next((x for x in trials if self.space.norm(x.defect) < size or point.residual < 1e-9), None)
+        better = next((x for x in trials if self.error(x) < size or point.residual < 1e-9), None)
         if self.follower and not better:  # a step that is partly Picard's need not lower this norm
             better = self.evaluate(point.velocity - change / 2)
         return Step(lambda _: better, inner) if better else None
@@ -118,7 +123,10 @@ class NavierStokes(Owner):
 
 
 class Preconditioned(NavierStokes):
-    """With the factors of a coarse grid's linearised equations, once the Stokes solve alone has proved slow."""
+    """With a coarse grid's linearised equations. `solver` keeps their factors, and its method lists the grids.
+
+    GMRES runs on nodal arrays, which halves the transforms. Its residuals are preconditioned, so they measure errors.
+    """
 
     def __init__(self, model: Model, density: float, stokes_flow: np.ndarray, share: float, solver: StepSolver) -> None:
         super().__init__(model, density, stokes_flow, share)
@@ -129,21 +137,71 @@ class Preconditioned(NavierStokes):
     ) -> tuple[np.ndarray, int]:
         if not self.density:
             return right, 0
-        before = self.solver.iterations
-        self.solver.prepare(partial(_Inverse, self, point, transposed), reuse=not (transposed or self.shear))
-        found = self.solver.solve(self.jacobian(point, share, transposed), right, lambda _: 1.0, lambda _: share, stop)
-        return found, self.solver.iterations - before
+        model, method, space, whole = self.model, self.solver.method, self.space, self.space.synthesise(right)
+        product = partial(self.convection.transposed if transposed else self.convection.derivative, point.nodal)
+
+        def jacobian(x: np.ndarray) -> np.ndarray:
+            return x + space.synthesise(self.linear.stokes().solve(self.density * product(x), None, tolerance)[0])
+
+        def relax(factor: float) -> None:
+            nonlocal tolerance
+            tolerance = INNER * min(share * factor, FORCING)
+
+        def multiply(x: np.ndarray) -> np.ndarray:
+            return precondition(jacobian(x.reshape(whole.shape))).ravel()
+
+        def ended(iteration: int) -> object:
+            return iteration >= most or stop(iteration)
+
+        found, total, tolerance = np.zeros(whole.shape), 0, INNER * share
+        while True:
+            precondition, most = self._preconditioner(point, transposed), self._patience(share)
+            left = precondition(whole).ravel()
+            goal = share * math.sqrt(space.dot(left, left))
+            left = left - multiply(found) if total else left
+            change, iterations, converged = gmres(model.comm, model.prefix, multiply, left, goal, ended, relax)
+            relax(1)
+            found, total = found + change.reshape(whole.shape), total + iterations
+            if converged or stop(0) or not method.give_way("a Newton step's GMRES was slow"):
+                return space.represent(found), total
+
+    def error(self, point: Point) -> float:
+        """The preconditioned defect. The plain one is mostly long waves, which the Reynolds number magnifies."""
+        if not self.solver.inverse:
+            return super().error(point)
+        values = self.solver.inverse.apply(self.space.synthesise(point.defect))
+        return math.sqrt(self.space.dot(values, values))
+
+    def _patience(self, share: float) -> float:
+        """The iterations after which a finer coarse grid pays. In 3D its factors cost many more."""
+        if len(self.solver.method.configurations) == 1:
+            return 2 * MOST_INNER
+        return MOST_INNER if self.solver.inverse and self.model.box.dim == 3 else SLOW * (1 - math.log10(share))
+
+    def _preconditioner(self, point: Point, transposed: bool) -> Map:
+        """Factors serve for as long as the flow stays near theirs."""
+        known, equations = self.solver.inverse, (self.solver.method.configuration, self.linear.medium, self.density)
+        if (
+            not isinstance(known, _Inverse)
+            or self.shear
+            or known.equations != equations
+            or self.space.norm(point.velocity - known.velocity) > MOVED * self.space.norm(point.velocity)
+        ):
+            self.solver.prepare(partial(_Inverse, self, point))
+        inverse = self.solver.inverse
+        return partial(inverse.apply, transposed=transposed) if isinstance(inverse, _Inverse) else np.asarray
 
 
 class _Inverse(Owner):
-    """(I + ρSN)⁻¹ = I − ρ(S⁻¹ + ρN)⁻¹N, with a coarse grid's solve."""
+    """The coarse grid's factors, with the flow and the equations that they are for."""
 
-    def __init__(self, flow: NavierStokes, point: Point, transposed: bool, configuration: Configuration) -> None:
-        self.oseen = self.keep(Oseen(flow.linear, flow.density, point.velocity, configuration.levels - 1))
-        self.derivative, self.transposed = flow.derivative(point.nodal, transposed), transposed
+    def __init__(self, flow: NavierStokes, point: Point, configuration: Configuration) -> None:
+        cells = configuration.coarsest(flow.model.box).cells
+        self.oseen = self.keep(Oseen(flow.linear, flow.density, point.nodal, cells))
+        self.velocity, self.equations = point.velocity, (configuration, flow.linear.medium, flow.density)
 
-    def apply(self, vector: np.ndarray) -> np.ndarray:
-        return vector - self.oseen.solve(self.derivative(vector), self.transposed)
+    def apply(self, vector: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return self.oseen.precondition(vector, transposed)
 
     def view(self, viewer: PETSc.Viewer) -> None:
         self.oseen.view(viewer)
@@ -164,7 +222,7 @@ class SteadyFlow(Formulation[Point]):
         return self.flow.evaluate(self.flow.stokes_flow if guess.velocity is None else guess.velocity)
 
     def step(self, point: Point, goal: float, stop: Stop) -> Step | None:
-        return self.flow.step(point, TIGHTER * goal, stop)
+        return self.flow.step(point, goal, stop)
 
     def state(self, point: Point, met: bool) -> State | Callable[[], Guess]:
         guess = Guess(np.zeros(self.controls.size), self.beta, point.velocity)

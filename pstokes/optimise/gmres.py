@@ -14,13 +14,13 @@ from pstokes.fem.shell import shell_mat, wrap
 from pstokes.multilevel.configuration import Configuration
 from pstokes.optimise.formulation import Stop
 from pstokes.optimise.loop import Ladder
-from pstokes.runtime import solvers
+from pstokes.runtime import petsc_options, solvers
 from pstokes.runtime.parallel import Owner
 from pstokes.runtime.timing import phase
 
 Map = Callable[[np.ndarray], np.ndarray]
 Weights = Callable[[np.ndarray], np.ndarray | float]  # for the unknowns, given a first estimate of the solution
-MOST_INNER = 150
+MOST_INNER, RESTART = 150, 75
 # Iterations for each digit, measured on PIV frames of 32² and 64² cells: above which a finer coarse grid pays in the
 # plane, and by which old factors may be worse than when they were new.
 SLOW, STALE = 18, 2
@@ -28,12 +28,27 @@ NAME = "the Newton step's GMRES"
 
 
 def gmres(
-    comm: MPI.Comm, prefix: str, multiply: Map, right: np.ndarray, goal: float, stop: Stop
+    comm: MPI.Comm,
+    prefix: str,
+    multiply: Map,
+    right: np.ndarray,
+    goal: float,
+    stop: Stop,
+    relax: Callable[[float], None] | None = None,
 ) -> tuple[np.ndarray, int, bool]:
-    """The solution, its iterations, and whether its residual's norm fell to `goal` before `stop` held. Collective."""
+    """The solution, its iterations, and whether its residual's norm fell to `goal` before `stop` held. Collective.
+
+    Products may grow less exact as the residual falls, as Simoncini and Szyld show. `relax` is told by what factor.
+    """
     reason, solution = PETSc.KSP.ConvergedReason, np.zeros_like(right)
 
+    first, usual = 0.0, not petsc_options.under(prefix + "newton_ksp_")
+
     def test(_: PETSc.KSP, iteration: int, residual: float) -> int:
+        nonlocal first
+        if relax and usual and residual > 0:
+            first = first if iteration % RESTART else residual  # a restart needs an exact product
+            relax(first / residual)
         if residual <= goal:
             return reason.CONVERGED_RTOL
         return reason.DIVERGED_MAX_IT if not math.isfinite(residual) or stop(iteration) else reason.ITERATING
@@ -42,7 +57,7 @@ def gmres(
         ksp = owner.keep(PETSc.KSP().create(comm))
         ksp.setOperators(owner.keep(shell_mat(comm, len(right), len(right), lambda x, y: np.copyto(y, multiply(x)))))
         ksp.setType(PETSc.KSP.Type.GMRES)
-        ksp.setGMRESRestart(MOST_INNER // 2)
+        ksp.setGMRESRestart(RESTART)
         owner.keep(ksp.getPC()).setType(PETSc.PC.Type.NONE)
         ksp.setConvergenceTest(test)
         ksp.setOptionsPrefix(prefix + "newton_")

@@ -6,7 +6,7 @@ import dataclasses
 
 from pstokes.errors import InputError
 from pstokes.multilevel.configuration import Configuration
-from pstokes.multilevel.factoring import can_factor, usual_depth
+from pstokes.multilevel.flow_grids import flow_configurations
 from pstokes.optimise.defaults import choose_preconditioners, traits_of
 from pstokes.optimise.loop import Optimiser
 from pstokes.optimise.progress import Task
@@ -46,8 +46,7 @@ def general_method(task: Task, statement: Statement) -> General:
         task = dataclasses.replace(task, rtol=tolerance)
     flows, cycles = [], [Configuration()]
     if problem.convective and not problem.time:
-        depths = range(usual_depth(model, 1), -1, -1)
-        flows = [Configuration(), *(Configuration(n + 1, "v", "sparse") for n in depths if can_factor(model, n, 1))]
+        flows = flow_configurations(task.objective)
     if controlled:
         traits = dataclasses.replace(traits_of(task), convective=False)
         cycles = [x for x in choose_preconditioners(task, traits)[1] if x.coarse != "samples"] or cycles
