@@ -18,7 +18,7 @@ from scipy import sparse
 
 from pstokes.control.level import Level
 from pstokes.fem import lines
-from pstokes.fem.kronecker import kronecker
+from pstokes.fem.kronecker import Kronecker
 from pstokes.fem.shell import event
 from pstokes.fem.spaces import Space
 from pstokes.problem.physics import Physics
@@ -79,8 +79,12 @@ class SteadyEquations(Equations):
 
     def resistance(self, nodal: np.ndarray) -> np.ndarray:
         """A, from a nodal array of values to one of loads."""
+        return np.asarray(sum(term(nodal) for term in self._resistance_terms))
+
+    @cached_property
+    def _resistance_terms(self) -> list[Kronecker]:
         nodes = self.velocity.nodes
-        return np.asarray(sum(kronecker(term, nodal, nodes, nodes) for term in self.grid.resistance(self.physics)))
+        return [Kronecker(term, nodes, nodes) for term in self.grid.resistance(self.physics)]
 
     def drag_force(self, velocity: np.ndarray) -> np.ndarray:
         """σu, as a function."""
