@@ -109,6 +109,8 @@ class Run(Reporter):
         if self.problem.stated or self.problem.time:
             from pstokes.api.stated_fit import StatedFit, TimedFit
 
+            if self.problem.beta is None and not self.problem.forceless:
+                self.warn("the samples choose beta only for a steady fit by a force, so it has its default: give -beta")
             kind = TimedFit if self.problem.time else StatedFit
             return [kind(self.case, beta, self) for beta in self.case.problem.betas(self.case.box)]
         from pstokes.api.choice import Chooser

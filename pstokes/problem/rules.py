@@ -129,10 +129,6 @@ def _faults_of_data(problem: Problem) -> list[tuple[bool, str]]:
     return [
         (problem.noise is not None and not sampled, "-noise needs -data"),
         (
-            sampled and problem.beta is None and not (chosen or problem.forceless),
-            f"the samples cannot choose beta with -{', -'.join(own or ['time'])}: give -beta",
-        ),
-        (
             bool(own and apart),
             f"-{', -'.join(apart)} adds inertia after the fit, so it cannot go with -{', -'.join(own)}: drop it, and "
             "for frames in time give -time",
@@ -143,7 +139,8 @@ def _faults_of_data(problem: Problem) -> list[tuple[bool, str]]:
         ),
         (
             problem.noise is not None and not chosen and problem.error_bars is None,
-            "-noise chooses beta, so it cannot go with -beta or -control_region 0, except to size -error_bars",
+            "-noise chooses beta, so it cannot go with -beta or -control_region 0, nor with -time or an objective or "
+            "unknowns, except to size -error_bars",
         ),
         (
             problem.framed and isinstance(problem.beta, tuple),

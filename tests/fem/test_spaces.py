@@ -30,7 +30,7 @@ def check_transfers(cells, domain):
     expected = coarse.observation(Reference(cells, domain).nodes)
     for nodal in (False, True):
         with model(cells, domain, nodal) as ours:
-            fine_space, coarse_space, P = ours.spaces(0)[0], ours.spaces(1)[0], ours.interpolation(0)
+            fine_space, coarse_space, P = ours.spaces(0)[0], ours.spaces(1)[0], ours.levels[0].interpolation
             x = random(coarse_space, 2) * coarse.inside  # mode space leaves out the controls that move no fluid
             source = ours.keep(wrap(ours.comm, coarse_space.represent(own(coarse_space, x))))
             load = ours.keep(wrap(ours.comm, fine_space.analyse(own(fine_space, random(fine_space, 3)))))

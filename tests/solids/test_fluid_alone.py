@@ -62,7 +62,7 @@ def check_symmetry(cells, solid, walls):
     with model(cells, solid=solid, walls=walls, drag=2) as ours:
         flow, (velocity, pressure), controls = ours.equations(), ours.spaces(), ours.controls(1.0)
         load, pull, source = (s.analyse(own(s, random(s, n))) for n, s in enumerate((velocity, velocity, pressure)))
-        wall = controls.walls.balance(np.random.default_rng(0).standard_normal(controls.walls.size))
+        wall = ours.walls().balance(np.random.default_rng(0).standard_normal(ours.walls().size))
         (u, p), adjoint = flow.state(load, wall), flow.adjoint(pull, source)
         backward = controls.dot(load, adjoint.velocity) + controls.dot(wall, adjoint.reaction)
         assert controls.dot(u, pull) + controls.dot(p, source) == pytest.approx(backward, rel=1e-9)
@@ -113,6 +113,6 @@ def test_every_stokes_solver_serves(solver):
 
 def test_a_small_beta_takes_no_more_steps_where_no_coarser_grid_serves():
     """While the cells resolve the boundary layer, the shifted base leaves a spectrum in [½, 1]: 14 steps of CG."""
-    keywords = {"cells": (66, 36), "solid": "(x>0.6)*(y<0.45)", "target_u": "y-0.5, 0.5-x", "beta": 1e-8}
+    keywords = {"cells": (82, 40), "solid": "(x>0.6)*(y<0.45)", "target_u": "y-0.5, 0.5-x", "beta": 1e-8}
     result = solve(**keywords)
     assert "more drag" in result.preconditioner and result.iterations <= 17

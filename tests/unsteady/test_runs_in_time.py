@@ -34,7 +34,7 @@ SMALL = f"-cells 6 -time 1 -steps 3 -density 5 {TURN}"
         ("-target_u 'y*t, 0'", "-target_u: t cannot be used, since there is no time without -time"),
         ("-gamma_final 1", "-gamma_final needs -time"),
         ("-density 1 -convection off", "-convection off needs -time"),
-        ("-time 1 -steps 3 -density 1 -data field.csv", "-time cannot go with -data"),
+        ("-time 1 -steps 3 -density 1 -data field.csv -data_frames each", "-data_frames cannot go with -time"),
     ],
 )
 def test_bad_values_are_refused_by_name(options, cause, monkeypatch):
