@@ -109,6 +109,11 @@ class Plane:
         ends = box[:, :1] + np.diff(box) * self._vertices() / self.cells[self.axes, None]
         return [np.linspace(low, high, count) for (low, high), count in zip(ends, values.shape[1::-1], strict=True)]
 
+    def curl(self, velocity: np.ndarray) -> np.ndarray:
+        """The vorticity of what `read` has given, by differences. It is positive where the picture turns anticlockwise."""
+        (x, y), (u, v) = self.nodes(velocity), np.moveaxis(velocity[..., self.axes], -1, 0)
+        return np.gradient(v, x[1] - x[0], axis=1, edge_order=2) - np.gradient(u, y[1] - y[0], axis=0, edge_order=2)
+
     def near(self, points: np.ndarray, some: bool = True) -> np.ndarray:
         """Which points this plane shows. With `some`, never none."""
         if self.normal is None or not len(points):

@@ -13,12 +13,13 @@ from pstokes.results.plot.data import Instant, Plane, read_at, read_samples
 from pstokes.results.plot.panels import Panel, Scale
 
 SPEED, FORCE, PRESSURE = "speed |u|", "force |f|", "pressure p"
-VISCOSITY, DRAG = "log₁₀ ν", "drag σ"
+VISCOSITY, DRAG, VORTICITY = "log₁₀ ν", "drag σ", "vorticity ω"
 # Each panel's title, and the label of its colour bar. Those with the same label share a scale.
 PANELS = {
     "sample_velocity": ("Samples", SPEED),
     "target_velocity": ("Target flow", SPEED),
     "velocity": ("Achieved flow", SPEED),
+    "vorticity": ("Vorticity", VORTICITY),
     "residual": ("Residual at the samples", "|sample − u|"),
     "control": ("Control", FORCE),
     "target_pressure": ("Target pressure", PRESSURE),
@@ -29,7 +30,7 @@ PANELS = {
     "control_std": ("Error bar of the control", "std of f"),
     "pressure_std": ("Error bar of the pressure", "std of p"),
 }
-MAIN = ("sample_velocity", "target_velocity", "velocity", "control", "target_pressure", "pressure")
+MAIN = ("sample_velocity", "target_velocity", "velocity", "vorticity", "control", "target_pressure", "pressure")
 COLOURS = {SPEED: "viridis", FORCE: "magma", PRESSURE: "RdBu_r"}
 
 
@@ -55,7 +56,10 @@ def read_panels(instant: Instant, planes: list[Plane], names: Collection[str]) -
             at_points["residual"] = velocity - read_at(instant["velocity"], planes[0], points)
     solids = [plane.read(instant["solid"]) if "solid" in instant else None for plane in planes]
     panels = []
-    for name in (name for name in names if name in at_points or (name in instant and name != "sample_velocity")):
+    # A flow with inertia and no target is known by its vortices.
+    swirls = instant.about.get("density") and not ("target_velocity" in instant or "samples_used" in instant.about)
+    derived = [*at_points, *["vorticity"] * bool(swirls)]
+    for name in (name for name in names if name in derived or (name in instant and name != "sample_velocity")):
         title, text = PANELS.get(name) or (f"Unknown {name.removeprefix(UNKNOWN)}", name.replace("_", " ", 1))
         if name == "control" and not (instant.about.get("force_needed", True) or instant.about.get("in_doubt")):
             title += " (none is needed)"
@@ -63,7 +67,10 @@ def read_panels(instant: Instant, planes: list[Plane], names: Collection[str]) -
             title += ", about its mean" * (planes[0].normal is None)
         for plane, solid in zip(planes, solids, strict=True):
             shown = plane.near(points)
-            values = at_points[name][shown] if name in at_points else plane.read(instant[name])
+            if name == "vorticity":
+                values = plane.curl(plane.read(instant["velocity"]))
+            else:
+                values = at_points[name][shown] if name in at_points else plane.read(instant[name])
             values = values - level if text == PRESSURE else np.log10(values) if text == VISCOSITY else values
             if (
                 name not in at_points
@@ -81,7 +88,7 @@ def find_scales(panels: Iterable[Panel], about: Mapping[str, Any]) -> dict[str, 
     Neither a singular corner, nor an outlier, nor the jolt at the start of a film may wash out the rest.
     """
     levels: dict[str, list[np.ndarray]] = {}
-    signed = {PRESSURE}
+    signed = {PRESSURE, VORTICITY}
     units, sampled, side = units_of(about), "samples_used" in about, 1.0
     scales: dict[str, Scale] = {}
     for panel in panels:
@@ -91,15 +98,16 @@ def find_scales(panels: Iterable[Panel], about: Mapping[str, Any]) -> dict[str, 
         sizes, side = _sizes(panel), panel.plane.sides.max()
         signed |= {panel.label} if panel.scalar and (panel.values < 0).any() else set()
         sizes = sizes[np.isfinite(sizes) & ((sizes > 0) | (not sampled))]
-        own = np.percentile(sizes, (100, 97 if sampled else 99)) if sizes.size else np.zeros(2)
+        share = 97 if sampled else 90 if panel.label == VORTICITY else 99  # boundary layers outshine the vortices
+        own = np.percentile(sizes, (100, share)) if sizes.size else np.zeros(2)
         levels.setdefault(panel.label, []).append(own)
     for text, found in levels.items():
         peaks, bulks = np.sort(found, axis=0).T
         peak, bulk = peaks[-1], bulks[int(0.95 * len(bulks))]
-        clipped = bool(peak > (1.5 if sampled else 3) * bulk > 1e-3 * peak * (not sampled))
+        clipped = bool(peak > (1.5 if sampled or text == VORTICITY else 3) * bulk > 1e-3 * peak * (not sampled))
         quantity = "pressure" if text.endswith("p") else "force" if "f" in text[-2:] else "velocity"
         top = (1.25 if sampled else 1) * bulk if clipped else peak or 1.0
-        unit, colours = "" if text.startswith("unknown") else units[quantity], "RdBu_r" if text in signed else "cividis"
+        unit, colours = "" if text.startswith(("unknown", VORTICITY)) else units[quantity], "RdBu_r" if text in signed else "cividis"
         scales[text] = Scale(text, unit, COLOURS.get(text, colours), text in signed, top, clipped)
     if FORCE in scales and not about.get("force_needed", True):  # what is left of it must not look like a force
         scales[FORCE] = replace(scales[FORCE], top=scales[PRESSURE].top / side, clipped=False)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pstokes.errors import InputError
 from pstokes.fem import lines
 from pstokes.results.layout import UNKNOWN
 from pstokes.results.plot.curves import draw_convergence, draw_history
@@ -26,6 +27,8 @@ Curves = dict[str, np.ndarray]
 
 
 def stages_of(file: h5py.File) -> list[Instant]:
+    if not len(file["t"]):
+        raise InputError("this checkpoint holds no step's fields yet, so there is nothing to draw")
     return [Instant(file, stage) for stage in range(len(file["t"]))]
 
 
@@ -45,21 +48,26 @@ def draw_stages(file: h5py.File) -> Figure:
 
     size = panel_size(plane.sides)
     columns = max(n for n in range(1, count + 1) if count % n == 0 and (n == 1 or n * (size[0] + SIDES) <= 1.1 * PAGE))
-    frames = lay_out(figure, [size] * len(panels), len(histories) + 1, columns)
+    iterated = bool(about["iterations"] or about.get("controlled", True))
+    frames = lay_out(figure, [size] * len(panels), len(histories) + iterated, columns)
     for axes, (panel, instant) in zip(frames, panels, strict=False):
         timed = panel if panel.name in constant else replace(panel, title=f"{panel.title}, t = {instant.time:.4g}")
         draw_panel(axes, timed, scales[panel.label], "", steady=False)
         mark(axes, panel, instant)
     for axes, ((title, ylabel), curves) in zip(frames[len(panels) :], histories.items(), strict=False):
-        draw_history(axes, file["t"][:], curves, title=title, xlabel="t", ylabel=ylabel)
-    draw_convergence(frames[-1], file["residual_history"][:])
+        times = file["t" if len(next(iter(curves.values()))) == len(stages) else "history_t"][:]
+        draw_history(axes, times, curves, title=title, xlabel="t", ylabel=ylabel)
+    if iterated:
+        draw_convergence(frames[-1], file["residual_history"][:])
     write_title(figure, about)
     write_key(figure, stages[0], plane)
     return figure
 
 
 def _histories(stages: list[Instant]) -> dict[tuple[str, str], Curves]:
-    """The curves of each diagram, under its title and the label of its vertical axis."""
+    """The curves of each diagram, under its title and the label of its vertical axis. They have a value for each
+    of these stages, or for every step.
+    """
     first, errors = stages[0], {}
     ends = np.reshape(first.about["domain"], (-1, 2))
     axes = [lines.Line(int(cells), *pair) for cells, pair in zip(first.about["cells"], ends, strict=True)]
@@ -80,12 +88,19 @@ def _histories(stages: list[Instant]) -> dict[tuple[str, str], Curves]:
         histories["Size of the control", "‖f‖"] = {"": np.array([_norm(at, masses, at["control"][:]) for at in stages])}
     if names := first.unknowns(fields=False):
         histories["Unknowns", ""] = {name.removeprefix(UNKNOWN): first.file[name][:] for name in names}
-    if "solid_forces" in first and (forces := first.file["solid_forces"][:, :MAX_BODIES]).size:
-        dim = forces.shape[-1] // 2
+    dim, table = len(axes), "history_surface_forces" if "history_surface_forces" in first else "solid_forces"
+    if table in first and (forces := first.file[table][:, :MAX_BODIES]).size:
         histories["Solids' forces", "on the fluid"] = {
             f"solid {body + 1}, {'xyz'[axis]}": forces[:, body, dim + axis]
             for body, axis in np.ndindex(forces.shape[1], dim)
         }
+    if "probe_points" in first:
+        places = [f"({', '.join(f'{x:g}' for x in point)})" for point in first.file["probe_points"][:MAX_BODIES]]
+        u, p = (first.file[f"history_probe_{name}"][:, :MAX_BODIES] for name in ("velocity", "pressure"))
+        histories["Probes' velocity", ""] = {
+            f"{'uvw'[axis]} at {places[probe]}": u[:, probe, axis] for probe, axis in np.ndindex(len(places), dim)
+        }
+        histories["Probes' pressure", "p"] = dict(zip(places, p.T, strict=True))
     return histories
 
 
