@@ -61,6 +61,8 @@ class Streaming(Owner):
             self.record = self.keep(Record(case, rest, outputs.results[0] if outputs else None, keep))
         self.warnings = [*warnings, *warnings_of_start(model, case.fields.at(0), start, schedule.scheme)]
         self.warnings += idle_options(objective, self.problem)
+        for name in self.problem.given("levels", "coarse_solver"):
+            self.warnings.append(f"-{name} has no effect: a flow with nothing to control needs no preconditioner")
         self.speed = 0.0  # the greatest so far
         self.residual: float | None = None  # the state check's
         self.stage: Stage | None = None
@@ -72,6 +74,8 @@ class Streaming(Owner):
             return
         self.record.resume(path, self.stepper)
         self.speed, self.stepper.residual = earlier["restart_speed"], earlier.get("flow_residual", 0.0)
+        if self.stepper.courant:
+            self.stepper.courant.greatest = earlier["courant"]
 
     def solve(self) -> Result:
         """Raises `NotConverged`, with what there is so far."""
@@ -135,7 +139,7 @@ class Streaming(Owner):
         if problem.convective:
             rate = problem.density * self.speed / model.physics.viscosity
             found |= {"reynolds": rate * reynolds_length(model), "cell_reynolds": rate * max(model.box.spacing)}
-        found |= {"courant": courant.sound[0]} if (courant := self.stepper.courant) else {}
+        found |= {"courant": courant.greatest} if (courant := self.stepper.courant) else {}
         state, history = dataclasses.replace(self.rest, diagnostics=found), [self.stepper.residual]
         attributes = attributes_of(self.case, Outcome(self.beta, state, "time stepping", 1, history, [], failure))
         attributes["seconds"] = self.case.comm.bcast(self.reporter.seconds())

@@ -27,6 +27,7 @@ from pstokes.unsteady.courant import Courant
 
 TIGHTER = 1e-3  # Newton's goal, since the forces' errors are rougher than the velocity's
 MOST_TABULATED = 1000  # unknowns of solids and outflows, beyond which dense products outweigh what they save
+COLUMNS = 8  # of that matrix that a step adds, so that the run can be stopped on the way
 SHARES = (0.1, 0.25, 0.5, 0.75, 1.0)  # of the nonlinear terms, in turn, for a step that Newton's method fails at
 
 
@@ -98,7 +99,6 @@ class Stepper(Owner):
         self.implicit = steady.physics.shearing or (nonlinear(problem) and not self.explicit)
         self.models = [steady.with_drag(self.density * self.schedule.weight(n)) for n in (0, 1)]
         self.courant = Courant(steady, self.schedule, self.density) if self.explicit else None
-        self._tabulate(self.models[1])
         self._convect = convective_load(steady.convection(), self.schedule.steps * self.explicit, note)
         self._held, self.residual = self.keep(Owner()), 0.0
         self._force: np.ndarray | None = None
@@ -128,6 +128,8 @@ class Stepper(Owner):
         inertia = self.density * self.space.mass(self.history.past)
         for load, weight in zip(self._convected, self.schedule.extrapolation(n), strict=False):
             inertia -= self.density * weight * load
+        if n > 0:
+            self._tabulate(model)
         force, terms = self._given_force(model, fields), self.boundary.terms(model, n, time)
         load = inertia + force if force.ndim else inertia
         response = _respond(model, load, terms, None if self.implicit else self.rtol)
@@ -148,7 +150,7 @@ class Stepper(Owner):
         if not model.medium and (bordered := getattr(model.stokes(), "bordered", None)):
             size = bordered.parts[-1].stop
             if size <= min(self.schedule.steps / 2, MOST_TABULATED):
-                bordered.tabulate()
+                bordered.tabulate(COLUMNS)
 
     def _model(self, n: int, time: float) -> Model:
         """Coefficients that change in time get a model that ends with the step, and so do its solvers."""

@@ -86,7 +86,7 @@ class Newton(Method):
 
 
 class Stepping(Method):
-    """With nothing to control, the flow is found a time step at a time, and then its adjoint."""
+    """With a target but nothing to control, the flow is found a time step at a time, and then its adjoint."""
 
     def describe(self) -> str:
         return "time stepping"

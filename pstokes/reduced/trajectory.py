@@ -28,6 +28,7 @@ from pstokes.reduced.maps import Bag
 from pstokes.reduced.step import Linear, Reactions, Step
 from pstokes.runtime.parallel import Owner
 from pstokes.stokes.varying.solver import FACTORED
+from pstokes.unsteady.courant import Courant
 
 MOST_STEPS = 200  # for a viscosity of the shear rate
 SETTLED, STALLED = 1e-11, 1e-8  # their relative size at the end, and that below which only rounding can stop them
@@ -83,7 +84,15 @@ class Trajectory(Owner):
             start = guess[n] if guess is not None else before if of.timed else None
             return self._solve(n, (load, drive.lift[n], drive.motion[n]), unknowns, start)
 
-        self.flow = self._sweep(drive, solve, lambda _, u: of.convection.load(self.space.synthesise(u)))
+        courant = Courant(of.model, of.schedule, of.density)
+
+        def convected(n: int, velocity: np.ndarray) -> np.ndarray:
+            nodal = self.space.synthesise(velocity)
+            if n >= 0:
+                courant.check(nodal, n + 1)
+            return of.convection.load(nodal)
+
+        self.flow = self._sweep(drive, solve, convected)
         self.nodal = np.stack([self.space.synthesise(u) for u in (self.initial, *self.flow.velocity)])  # u(0) is first
 
     def release(self) -> None:

@@ -116,6 +116,7 @@ class Bordered:
         signs = np.concatenate([border.signs for border in borders])
         self.inverse = LearnedInverse(signs, dtype) if self.ranks.comm.rank == 0 else None
         self.solves = self.steps = 0
+        self._columns: list[tuple[np.ndarray, np.ndarray]] = []
         self.tables: tuple[np.ndarray, ...] = ()  # the borders' own inverses and K, transposed, if they are stored
 
     def solve(
@@ -153,11 +154,14 @@ class Bordered:
                 p -= dp
         return u, p, unknowns
 
-    def tabulate(self) -> None:
-        """Store K, for one solve of the box an unknown. Every later solve then takes two, however many its steps."""
-        units = np.eye(self.parts[-1].stop)
-        products = [self._multiply(unit, TOLERANCE)[2] for unit in units]
-        self.tables = np.array([self._weigh(unit) for unit in units]), np.array(products)
+    def tabulate(self, count: int) -> None:
+        """Store so many more columns of K, for a solve of the box each. With all, a solve takes only two of those."""
+        size = self.parts[-1].stop
+        for column in range(len(self._columns), 0 if self.tables else min(len(self._columns) + count, size)):
+            unit = np.eye(1, size, column)[0]
+            self._columns.append((self._weigh(unit), self._multiply(unit, TOLERANCE)[2]))
+        if len(self._columns) == size:
+            self.tables, self._columns = tuple(map(np.array, zip(*self._columns, strict=True))), []
 
     def describe(self) -> str:
         size = self.parts[-1].stop

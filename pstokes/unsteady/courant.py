@@ -1,7 +1,7 @@
 """The Courant check of extrapolated convection.
 
 Viscosity, or fast fluid that soon slows down, can keep a run stable far beyond any fixed Courant number. So a run is
-stopped only where theory allows an instability and the flow shows one, as a growing second difference in time.
+stopped only where theory allows an instability and the flow shows one: a growing oscillation of a few steps.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from pstokes.problem.schedule import Schedule
 SAFE = 0.25  # Schäfer and Turek's wake is stable at 0.28 on 220 × 41 cells, and not at 0.44
 VISCOUS = 0.5  # ρU²Δt/ν, under which viscosity damps all that the extrapolation amplifies
 SMOOTH, ROUGH = 0.01, 0.05  # second differences, over the greatest speed: of a flow that is still sound, and of none
+JAGGED = 0.5  # the fourth difference over the second, of an oscillation with nine steps to its period
 GROWING = 4  # steps, over which it must have grown
 
 
@@ -28,25 +29,33 @@ class Courant:
         self.comm, self.schedule = model.comm, schedule
         self.scales = (2 * schedule.interval / np.array(model.box.spacing)) ** 2
         self.viscous = math.inf if model.medium else density * schedule.interval / model.physics.viscosity
-        self.flows, self.differences = deque[np.ndarray](maxlen=3), deque[float](maxlen=GROWING)
+        self.flows, self.differences = deque[np.ndarray](maxlen=5), deque[float](maxlen=GROWING)
         self.sound = (0.0, 0.0)  # the greatest Courant number and speed before any instability
-        self.speed = 0.0  # the latest step's greatest
+        self.greatest = self.speed = 0.0  # the greatest Courant number so far, and the latest step's greatest speed
 
     def check(self, velocity: np.ndarray, done: int) -> None:
         """For the nodal array after so many steps, which is kept. Raises `NotConverged`. Collective."""
         self.flows.append(velocity)
         squares = np.square(velocity).reshape(len(velocity), -1)
         number, speed = np.sqrt(self._greatest(self.scales @ squares, squares.sum(axis=0))).tolist()
-        difference = 0.0
-        if len(self.flows) == 3 and self._excess(number, speed) > 1:
-            difference = self._greatest(abs(self.flows[0] - 2 * self.flows[1] + velocity))[0]
-        growing = len(self.differences) == GROWING and difference > max(self.differences) and min(self.differences) > 0
-        if not speed < 1e100 or (growing and difference > ROUGH * speed):
+        second = self._difference(2) if self._excess(number, speed) > 1 else 0.0
+        jagged = second > SMOOTH * speed and self._difference(4) > JAGGED * second
+        growing = len(self.differences) == GROWING and second > max(self.differences) and min(self.differences) > 0
+        if not speed < 1e100 or (jagged and growing and second > ROUGH * speed):
             raise NotConverged(self._advice(done))
-        if difference <= SMOOTH * speed or difference < max(self.differences, default=0) / 2:
+        if not jagged:
             self.sound = max(self.sound[0], number), max(self.sound[1], speed)
-        self.differences.append(difference)
-        self.speed = speed
+        self.differences.append(second)
+        self.greatest, self.speed = max(self.greatest, number), speed
+
+    def _difference(self, order: int) -> float:
+        """The greatest of this order in time, or 0 while there are too few steps."""
+        if len(self.flows) <= order:
+            return 0.0
+        total = self.flows[-1] + self.flows[-1 - order]
+        for lag in range(1, order):
+            total += (-1) ** lag * math.comb(order, lag) * self.flows[-1 - lag]
+        return float(self._greatest(abs(total))[0])
 
     def _excess(self, number: float, speed: float) -> float:
         """By how much the steps are longer than is safe."""

@@ -92,7 +92,7 @@ def test_three_ranks_go_on_from_the_checkpoint_of_one(monkeypatch):
 def test_the_stored_matrix_of_solids_and_outflows_changes_nothing(monkeypatch):
     problem = Problem(**SPUN | {"steps": 3}, scheme="imex")
     plain = solve(problem)
-    monkeypatch.setattr(Stepper, "_tabulate", lambda _, model: model.stokes().bordered.tabulate())
+    monkeypatch.setattr(Stepper, "_tabulate", lambda _, model: model.stokes().bordered.tabulate(1000))
     assert_same(solve(problem), plain, 1e-7)
 
 

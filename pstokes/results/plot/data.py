@@ -110,7 +110,7 @@ class Plane:
         return [np.linspace(low, high, count) for (low, high), count in zip(ends, values.shape[1::-1], strict=True)]
 
     def curl(self, velocity: np.ndarray) -> np.ndarray:
-        """The vorticity of what `read` has given, by differences. It is positive where the picture turns anticlockwise."""
+        """The vorticity of what `read` has given, by differences. It is positive anticlockwise in the picture."""
         (x, y), (u, v) = self.nodes(velocity), np.moveaxis(velocity[..., self.axes], -1, 0)
         return np.gradient(v, x[1] - x[0], axis=1, edge_order=2) - np.gradient(u, y[1] - y[0], axis=0, edge_order=2)
 

@@ -107,7 +107,10 @@ def find_scales(panels: Iterable[Panel], about: Mapping[str, Any]) -> dict[str, 
         clipped = bool(peak > (1.5 if sampled or text == VORTICITY else 3) * bulk > 1e-3 * peak * (not sampled))
         quantity = "pressure" if text.endswith("p") else "force" if "f" in text[-2:] else "velocity"
         top = (1.25 if sampled else 1) * bulk if clipped else peak or 1.0
-        unit, colours = "" if text.startswith(("unknown", VORTICITY)) else units[quantity], "RdBu_r" if text in signed else "cividis"
+        unit, colours = (
+            "" if text.startswith(("unknown", VORTICITY)) else units[quantity],
+            "RdBu_r" if text in signed else "cividis",
+        )
         scales[text] = Scale(text, unit, COLOURS.get(text, colours), text in signed, top, clipped)
     if FORCE in scales and not about.get("force_needed", True):  # what is left of it must not look like a force
         scales[FORCE] = replace(scales[FORCE], top=scales[PRESSURE].top / side, clipped=False)
