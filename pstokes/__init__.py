@@ -6,7 +6,7 @@ The names in `__all__` are the public interface; every submodule is private. The
 
 from importlib import import_module
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _HOMES = {
     "Problem": "problem",

@@ -1,7 +1,7 @@
 # Build the checkout as a conda package:
 #     rattler-build build --recipe jobs/conda --channel conda-forge --output-dir outputs/conda
 context:
-  version: "0.3.0"
+  version: "0.4.0"
 
 package:
   name: pstokes
