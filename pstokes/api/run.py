@@ -168,6 +168,8 @@ class Run(Reporter):
             return self._conclude(outcome, optimiser)
 
     def _conclude(self, outcome: Outcome, optimiser: Optimiser) -> Contents:
+        for text in self.case.model.take_notes():
+            self.note(text)
         self._warn_of_cells(outcome.state.diagnostics)
         if outcome.failure:
             self._fail(outcome.failure, outcome)

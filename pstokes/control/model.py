@@ -195,6 +195,14 @@ class Model(Owner):
     def stokes(self, level: int = 0) -> Stokes:
         return self.equations(level).stokes
 
+    def take_notes(self) -> list[str]:
+        """What the Stokes solvers of a fluid that varies have had to change since the last call."""
+        found = []
+        for level in self.instant.levels if self.medium else ():
+            found += sorted(level.workspace.notes)
+            level.workspace.notes.clear()
+        return found
+
     def corner_volume(self) -> float:
         """That of the fluid whose pressure is shifted to vanish at the lowest corner, which may be none."""
         solid = self.solid()

@@ -52,3 +52,8 @@ def test_the_worked_example_in_si_units():
     result = pstokes.solve(pstokes.Problem(cells=32, data="outputs/microchannel.csv", viscosity=1e-3))
     points = result.sample_points
     assert np.polyfit(points[:, 0], result.at(points, "pressure"), 1)[0] == pytest.approx(-800, rel=0.05)
+
+
+def test_the_gallerys_boundary_control_is_near_the_published_one():
+    result = pstokes.solve(pstokes.Problem(), options={"options_file": ROOT / "jobs/boundary_control.options"})
+    assert result.cost == pytest.approx(19.98, rel=0.01)

@@ -97,6 +97,10 @@ class VaryingStokes(Owner):
                 if self.method != "transform":
                     raise
                 self._use(self._next)
+                box = self.workspace.grid.box
+                self.workspace.notes.add(
+                    f"on {box} cells the transforms were slow for this fluid; {self._next} took over"
+                )
                 u, p = self.inner.solve(*nodal, tolerance, transposed)
         self.workspace.centre(self.physics, u, p)
         return self.velocity.represent(u), self.pressure.represent(p)

@@ -95,6 +95,7 @@ class Workspace(Owner):
         self.free = np.ascontiguousarray(self.velocity.synthesise(self.system.inside))  # 0 where a wall holds a value
         self.exact = Gauss(grid, EXACT_POINTS)
         self._patterns: dict[object, Pattern] = {}
+        self.notes: set[str] = set()  # of solvers that gave way to others, until a run has told its user
 
     @cached_property
     def volumes(self) -> dict[int, np.ndarray]:
