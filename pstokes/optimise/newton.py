@@ -34,6 +34,11 @@ class Newton(Method):
         self.create, self.convective = create, task.convective
         self.point: Any = None
 
+    def describe(self) -> str:
+        return (
+            "the flow of the given data" if self.model.problem.forward and not self.convective else super().describe()
+        )
+
     @cached_property
     def formulation(self) -> Formulation:
         kind: type[Formulation]

@@ -108,7 +108,7 @@ class Progress:
         self.history.append(residual)
         self.costs.append(iterate.cost)
         number, remark = len(self.history) - 1, "" if iterate.inner is None else f"inner iterations {iterate.inner}"
-        if isinstance(iterate.at, State) and "bound_share" in iterate.at.diagnostics:
+        if isinstance(iterate.at, State) and iterate.at.diagnostics.get("bound_share"):
             remark = f"active on {iterate.at.diagnostics['bound_share']:.1%}, {remark}"
         if self.monitor and not by_ksp:
             PETSc.Sys.Print(f"{number:3} KSP Residual norm {residual:.12e}", comm=self.task.objective.model.comm)

@@ -122,9 +122,7 @@ def state_of(gradient: Gradient, residual: float, optimal: bool, owner: Owner) -
     diagnostics |= {"cost": float(at.values[0]), "gradient_norm": residual}
     if of.model.problem.convective:
         diagnostics |= reynolds_numbers(objective, space.synthesise(at.flow.velocity))
-        diagnostics["flow_residual"] = max(
-            (step.about[1].residual for step in at.trajectory.steps if step.about), default=0.0
-        )
+        diagnostics["flow_residual"] = at.trajectory.residual
     named: dict[str, float] = {}
     for quantity, value in zip(of.statement.summands, at.measured.summands, strict=True):
         named[quantity.text] = named.get(quantity.text, 0) + float(value) * of.model.interval

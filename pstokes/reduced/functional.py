@@ -22,6 +22,7 @@ from pstokes.reduced.blocks import Block, ConstrainedForce, Declared, Force, OnS
 from pstokes.reduced.data import Data, Drive
 from pstokes.reduced.fluid import Fluid
 from pstokes.reduced.maps import Bag, Mapped
+from pstokes.reduced.periodic import PeriodicTrajectory
 from pstokes.reduced.places import Places
 from pstokes.reduced.quantities import Measured, Quantities
 from pstokes.reduced.surface_force import CONTROL, RATE
@@ -36,7 +37,7 @@ class Functional(Owner):
         self, objective: Objective, statement: Statement, beta: float, solver: StepSolver | None, watcher: Watcher
     ) -> None:
         model, problem = objective.model, objective.model.problem
-        if refused := problem.given("max_force", "sparsity") + ["scheme periodic"] * (problem.scheme == "periodic"):
+        if refused := problem.given("max_force", "sparsity"):
             raise InputError(
                 f"-{refused[0]} cannot go with -unknowns, -constraint, -scheme imex, a ReducedFunctional, or an "
                 "-objective that is not a convex quadratic integral"
@@ -61,6 +62,10 @@ class Functional(Owner):
             self.places, statement, objective.given.fields, self.force.degree if self.force else None
         )
         self.data, self.fluid = Data(self.places, statement, objective.given), Fluid.of(self.places, statement)
+        if self.fluid and problem.scheme == "periodic":
+            raise InputError(
+                "-scheme periodic cannot go with an unknown or shear_rate in -viscosity or -drag here: use bdf2"
+            )
         self.stepping = Stepping(model, self.fluid, solver, watcher)
         readers = [*self.data.sites, *((part, [part.site]) for _, part in self.quantities.parts)]
         readers += [(self.fluid.coefficients, [self.fluid.site])] if self.fluid else []
@@ -187,7 +192,11 @@ class Evaluation(Owner):
             dataclasses.replace(of.objective.given, initial=drive.initial) if of.stepping.timed else of.objective.given,
         )
         guess = None if guess is None else of.controls.space.by_stage(guess)
-        self.trajectory = self.keep(Trajectory(of.stepping, of.controlled(drive, x), self.unknowns, guess))
+        self.trajectory: Trajectory | PeriodicTrajectory
+        if of.stepping.schedule.periodic:
+            self.trajectory = self.keep(PeriodicTrajectory(of.stepping, of.model, of.controlled(drive, x), guess))
+        else:
+            self.trajectory = self.keep(Trajectory(of.stepping, of.controlled(drive, x), self.unknowns, guess))
         self.flow = Flow(*(field.ravel() for field in self.trajectory.flow))
         self.bag = self.unknowns | of.variables(x, self.trajectory.flow, drive.initial)
         self.measured = Measured(of.quantities, self.bag)

@@ -95,6 +95,11 @@ class Trajectory(Owner):
         self.flow = self._sweep(drive, solve, convected)
         self.nodal = np.stack([self.space.synthesise(u) for u in (self.initial, *self.flow.velocity)])  # u(0) is first
 
+    @property
+    def residual(self) -> float:
+        """The greatest that Newton's method has left of an implicit convection."""
+        return max((step.about[1].residual for step in self.steps if step.about), default=0.0)
+
     def release(self) -> None:
         """Free its own solvers, whose ordering the next trajectory then takes over. It can still set them up anew."""
         for step in self.steps if self.of.fluid else ():

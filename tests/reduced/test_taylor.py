@@ -79,6 +79,14 @@ CASES = {
         "control_region": 1,
         "beta": 1e-3,
     },
+    "periodic": TIME
+    | {
+        "scheme": "periodic",
+        "unknowns": "b(t)=1+t",
+        "wall_u": "b^2*4*x*(1-x)*(y>=1), 0",
+        "force": "b*y, 0",
+        "objective": "integral(t*p*u+v^2)",
+    },
     "frames": TIME | {"unknowns": "a=1", "initial_u": "a^2*y, a*x*y", "data": "frames.csv", "domain": (0, 1, 0, 1)},
     "solid in time": TIME
     | DISC
