@@ -10,7 +10,7 @@ import numpy as np
 
 from pstokes.control.model import Model
 from pstokes.control.objective import Objective, State
-from pstokes.fem.kronecker import kronecker
+from pstokes.fem.kronecker import Kronecker
 from pstokes.fem.wall_data import WallData
 from pstokes.problem.fields import Field
 from pstokes.problem.physics import Varying
@@ -58,9 +58,9 @@ class NodalFields:
         return self._in_gauge(self.state.pressure)
 
     def _nodal_pressure(self) -> np.ndarray:
-        grid = self.objective.model.grids[0]
-        factors = [line.interpolation(1) for line in grid.lines]
-        return kronecker(factors, self._pressure, grid.layouts[1], grid.layouts[2])
+        model, grid = self.objective.model, self.objective.model.grids[0]
+        create = partial(Kronecker, [line.interpolation(1) for line in grid.lines], grid.layouts[1], grid.layouts[2])
+        return model.once(NodalFields, 0, create, lasting=True)(self._pressure)
 
     def _coefficient(self, coefficient: Varying) -> np.ndarray:
         from pstokes.control.medium import at_nodes

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -34,11 +35,13 @@ class Terms(NamedTuple):
 
 
 class Boundary:
-    """For a steady model's walls and solids. `moved` says whether any wall has yet. Every method is collective."""
+    """For a steady model's walls and solids. `walls` has the latest step's velocity on them, and `moved` says
+    whether any wall has moved yet. Every method is collective.
+    """
 
     def __init__(self, model: Model, fields: Fields) -> None:
         self.fields, self.grid, self.solid, self.moved = fields, model.grids[0], model.solid(), False
-        self.at_rest = WallData.sample(self.grid, model.physics, None)
+        self.at_rest = self.walls = WallData.sample(self.grid, model.physics, None)
         self.closed = not model.physics.open or bool(
             self.solid and self.solid.regions.closed[~self.solid.regions.is_solid].any()
         )
@@ -57,6 +60,7 @@ class Boundary:
             return self._last
         fields = self.fields.at(time)
         rest = self._sample(fields)
+        self.walls = replace(self.at_rest, pieces=[(cast(Any, self._places), rest[: len(self._places[0])])])
         weights, size = np.zeros(len(self._patterns)), self._norm(rest)
         for _ in range(2 * bool(self._patterns)):  # once leaves too much rounding
             step = self._products(self._patterns, rest)

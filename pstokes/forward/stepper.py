@@ -9,12 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from pstokes.control.given import Given, wall_data
+from pstokes.control.given import Given
 from pstokes.control.medium import Medium
 from pstokes.control.model import Model
 from pstokes.control.objective import Objective, State
 from pstokes.control.residual import state_residual
 from pstokes.errors import NotConverged
+from pstokes.fem.wall_data import WallData
 from pstokes.forward.boundary import Boundary, Terms
 from pstokes.forward.kernel import convective_load
 from pstokes.optimise.flow import NavierStokes
@@ -41,6 +42,7 @@ class Stage:
     number: int
     model: Model
     fields: Fields
+    walls: WallData
     response: Response
     force: np.ndarray
     inertia: np.ndarray
@@ -58,7 +60,7 @@ class Stage:
 
     @cached_property
     def given(self) -> Given:
-        return Given(self.fields, wall_data(self.model, self.fields), np.zeros(0), None, None, None, None, self.inertia)
+        return Given(self.fields, self.walls, np.zeros(0), None, None, None, None, self.inertia)
 
     def greatest_speed(self) -> float:
         return math.sqrt(self.model.comm.allreduce(np.square(self.nodal).sum(axis=0).max(initial=0), max))
@@ -137,7 +139,7 @@ class Stepper(Owner):
             velocity, convected, sheared = self._solve_nonlinear(model, response.velocity)
             response = _respond(model, load - convected - sheared, terms)._replace(velocity=velocity)
             inertia = inertia - convected
-        stage = Stage(n, model, fields, response, force, inertia)
+        stage = Stage(n, model, fields, self.boundary.walls, response, force, inertia)
         if self.courant:
             self.courant.check(stage.nodal, n + 1)
             self._convected = [self._convect(stage.nodal), self._convected[0]]
