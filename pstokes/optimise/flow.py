@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -106,9 +106,10 @@ class NavierStokes(Owner):
             change = change * dual_length(self.follower.energy_slope(point.nodal, change))
             if not self.density:
                 return Step(lambda _: self.evaluate(point.velocity - change), inner)
-        size = self.error(point)
+        size = cache(partial(self.error, point))
         trials = (self.evaluate(point.velocity - 0.5**halving * change) for halving in range(HALVINGS))
-        better = next((x for x in trials if self.error(x) < size or point.residual < 1e-9), None)
+        sure = point.residual / 4 if point.residual >= 1e-9 else math.inf  # a residual that needs no second look
+        better = next((x for x in trials if x.residual < sure or self.error(x) < size()), None)
         if self.follower and not better:  # a step that is partly Picard's need not lower this norm
             better = self.evaluate(point.velocity - change / 2)
         return Step(lambda _: better, inner) if better else None
