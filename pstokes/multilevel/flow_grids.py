@@ -38,11 +38,11 @@ def flow_configurations(objective: Objective) -> list[Configuration]:
 
 
 def _cells(box: Box, count: float) -> tuple[int, ...]:
-    """About so many, as near to squares as the limits along each axis allow. A grid near the fine one is that one."""
+    """About so many, as near to squares as the limits along each axis allow. With half the fine cells, it has all."""
     size = max(box.sides)
     while True:
         cells = [min(max(round(side / size), LEAST_CELLS), n) for side, n in zip(box.sides, box.cells, strict=True)]
-        if FINER * math.prod(cells) >= math.prod(box.cells):
+        if math.prod(box.cells) <= min(2 * math.prod(cells), MOST[box.dim]):
             return box.cells
         if math.prod(cells) >= 0.9 * count:
             return tuple(cells)

@@ -140,6 +140,7 @@ class Preconditioned(NavierStokes):
             return right, 0
         model, method, space, whole = self.model, self.solver.method, self.space, self.space.synthesise(right)
         product = partial(self.convection.transposed if transposed else self.convection.derivative, point.nodal)
+        found, total, tolerance = np.zeros(whole.shape), 0, INNER * share
 
         def jacobian(x: np.ndarray) -> np.ndarray:
             return x + space.synthesise(self.linear.stokes().solve(self.density * product(x), None, tolerance)[0])
@@ -154,7 +155,6 @@ class Preconditioned(NavierStokes):
         def ended(iteration: int) -> object:
             return iteration >= most or stop(iteration)
 
-        found, total, tolerance = np.zeros(whole.shape), 0, INNER * share
         while True:
             precondition, most = self._preconditioner(point, transposed), self._patience(share)
             left = precondition(whole).ravel()

@@ -31,7 +31,8 @@ def interpolate(
         values = _under(read, degree, firsts)
         for axis, (first, weight) in enumerate(zip(firsts, weights, strict=True)):
             lines, first = np.moveaxis(values, -1 - axis, -1), first - first.min()
-            values = np.moveaxis(sum(lines[..., first + n] * w for n, w in enumerate(weight)), -1, -1 - axis)
+            lines = np.asarray(sum(lines[..., first + n] * w for n, w in enumerate(weight)))
+            values = np.moveaxis(lines, -1, -1 - axis)
         return values
     values, bands = np.zeros((components, len(firsts[0]))), firsts[-1] * math.prod(box.counts(degree)[:-1]) // SLAB
     order = np.argsort(bands, kind="stable")
