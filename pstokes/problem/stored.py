@@ -125,7 +125,7 @@ def _from_file(path: str, dataset: str) -> Stored:
         if "format_version" not in file.attrs:
             raise InputError(f"{path} is not a pstokes result: it has no format_version")
         found = _layout(path, name, component, file.attrs, file)
-        checksum = zlib.crc32(repr([file.attrs.get(x) for x in ("fingerprint", "cost", "beta")]).encode())
+        checksum = zlib.crc32(repr([file.attrs.get(x) for x in ("cost", "beta", "iterations")]).encode())
     # A checksum of the values would have every rank read them all.
     status = os.fstat(source.raw.fileno())
     return Stored(f"{path}:{dataset.strip()}", f"{checksum:08x} {status.st_size} {status.st_mtime_ns}", *found, source)
