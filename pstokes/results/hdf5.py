@@ -144,9 +144,10 @@ def write_frame(
     shapes: Mapping[str, tuple[int, ...]],
     rows: Mapping[str, int] | None = None,
 ) -> dict[str, int]:
-    """Write all but the fields' values, and return where those belong, which depends on their `shapes` alone.
+    """Write all but the fields' values, and return where those belong.
 
-    A stream gives `rows`, for the fields that show only so many of theirs. Its file stays sparse, and is synced.
+    A stream gives `rows`, for the fields that show only so many of theirs. Its fields come first, so that their
+    places depend on their `shapes` alone, and its file stays sparse and is synced.
     """
     import h5py
 
@@ -156,6 +157,8 @@ def write_frame(
     access.set_libver_bounds(h5py.h5f.LIBVER_EARLIEST, h5py.h5f.LIBVER_LATEST)
     access.set_alignment(1, ENTRY)
     with h5py.File(h5py.h5f.create(b"image", h5py.h5f.ACC_TRUNC, fapl=access)) as file:
+        if rows is None:
+            _add_tables(file, attributes, arrays)
         for name, shape in shapes.items():
             layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
@@ -163,11 +166,8 @@ def write_frame(
             space = h5py.h5s.create_simple(shape)
             dataset = h5py.h5d.create(file.id, name.encode(), h5py.h5t.NATIVE_DOUBLE, space, layout)
             offsets[name], headers[name] = dataset.get_offset(), h5py.h5o.get_info(dataset).addr
-        for name, value in {**attributes, "format_version": format_version(attributes)}.items():
-            texts = isinstance(value, tuple) and any(isinstance(item, str) for item in value)
-            file.attrs[name] = np.array(value, dtype=h5py.string_dtype()) if texts else value
-        for name, array in arrays.items():
-            file.create_dataset(name, data=array, track_times=False)
+        if rows is not None:
+            _add_tables(file, attributes, arrays)
     for name, count in (rows or {}).items():
         _shorten(image, headers[name], offsets[name], shapes[name], count)
     with path.open("r+b") as out:
@@ -183,6 +183,16 @@ def write_frame(
             out.flush()
             os.fsync(out.fileno())
     return offsets
+
+
+def _add_tables(file: h5py.File, attributes: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    import h5py
+
+    for name, value in {**attributes, "format_version": format_version(attributes)}.items():
+        texts = isinstance(value, tuple) and any(isinstance(item, str) for item in value)
+        file.attrs[name] = np.array(value, dtype=h5py.string_dtype()) if texts else value
+    for name, array in arrays.items():
+        file.create_dataset(name, data=array, track_times=False)
 
 
 def _shorten(image: _SparseImage, header: int, offset: int, shape: tuple[int, ...], rows: int) -> None:
