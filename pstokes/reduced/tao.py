@@ -58,6 +58,7 @@ class Tao(General):
             hessian = owner.keep(
                 shell_mat(comm, size, size, lambda a, b: np.copyto(b, scales * self.gradient.hessian(scales * a)))
             )
+            hessian.getPythonContext().getDiagonal = lambda _, diagonal: diagonal.set(1)  # about, by the scales
             tao.setOptionsPrefix(self.model.prefix or None)
             tao.setType("bqnls")
             tao.setObjectiveGradient(evaluate, None)
