@@ -19,12 +19,18 @@ def convective_load(model: Model, velocity: np.ndarray, initial: np.ndarray | fl
     return np.ravel(_extrapolation(schedule) @ np.vstack([first, space.by_stage(load)]))
 
 
-def adjoint_convective_load(model: Model, velocity: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
-    """The transpose of that load's derivative by the stages, on the adjoint."""
+def convective_loads(
+    model: Model, velocity: np.ndarray, initial: np.ndarray | float, adjoint: np.ndarray | None
+) -> list[np.ndarray]:
+    """That load; and for any adjoint, the transpose of its derivative by the stages."""
     space, schedule = model.spaces()[0], model.problem.schedule
-    if schedule and schedule.explicit:
-        adjoint = np.ravel((_extrapolation(schedule).T @ space.by_stage(adjoint))[1:])
-    return model.convection().transposed(space.synthesise(velocity), space.synthesise(adjoint))
+    if adjoint is None:
+        return [convective_load(model, velocity, initial)]
+    if not (schedule and schedule.explicit):
+        return model.convection().both(space.synthesise(velocity), space.synthesise(adjoint))
+    adjoint = np.ravel((_extrapolation(schedule).T @ space.by_stage(adjoint))[1:])
+    transposed = model.convection().transposed(space.synthesise(velocity), space.synthesise(adjoint))
+    return [convective_load(model, velocity, initial), transposed]
 
 
 def _extrapolation(schedule: Schedule) -> sparse.spmatrix:

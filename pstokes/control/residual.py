@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pstokes.control.equations import Flow
-from pstokes.control.inertia import adjoint_convective_load, convective_load
+from pstokes.control.inertia import convective_loads
 from pstokes.control.model import Model
 from pstokes.control.objective import Objective, State
 from pstokes.fem import lines
@@ -26,11 +26,23 @@ STIFFEST = 1e-7  # of the greatest ν/h², by which rounding in u is magnified w
 Factors = Sequence[sparse.spmatrix]  # of a Kronecker product, one for each axis
 
 
+class Operators(NamedTuple):
+    """For one component of the velocity. `walls` picks what the walls across each axis hold, and the terms of the
+    momentum leave that out. A fluid that varies has no `viscous` ones."""
+
+    derivative: Factors
+    mass: Factors
+    gradient: Factors
+    viscous: list[Factors]
+    walls: list[Factors]
+
+
 class RandomTests:
     """Products come as arrays of (stage, test), and only their norms and sums mean anything. All is collective."""
 
     def __init__(self, model: Model) -> None:
-        self.grid = model.grids[0]
+        self.grid, self.operators = model.grids[0], [_operators(model, c) for c in range(model.box.dim)]
+        self._known: dict[tuple[int, int], tuple[sparse.spmatrix, np.ndarray]] = {}
 
     def products(self, space: Space, function: np.ndarray, c: int, terms: Sequence[Factors]) -> list[np.ndarray]:
         """Those of some Kronecker products with a function's component."""
@@ -46,7 +58,10 @@ class RandomTests:
         return residual - np.outer(residual @ even / (even @ even), even)
 
     def _combined(self, factor: sparse.spmatrix, axis: int) -> np.ndarray:
-        return (factor.T @ np.random.default_rng(axis).standard_normal((factor.shape[0], COMBINATIONS))).T
+        if (key := (id(factor), axis)) not in self._known:  # which keeps the factor, so that its id stays its own
+            weights = np.random.default_rng(axis).standard_normal((factor.shape[0], COMBINATIONS))
+            self._known[key] = factor, (factor.T @ weights).T
+        return self._known[key][1]
 
 
 class NodalTests(RandomTests):
@@ -94,11 +109,9 @@ def state_residual(objective: Objective, state: State, beta: float) -> float:
     adjoint_loads, parts = [gradient], (gradient, source, state.adjoint_velocity, state.adjoint_pressure)
     driven = model.comm.allreduce(any(x is not None and x.any() for x in parts), max)  # else its equations are 0 = 0
     if model.problem.convective:
-        loads.append(-model.problem.density * convective_load(model, state.velocity, given.initial))
-    if model.problem.convective and driven:
-        adjoint_loads.append(
-            -model.problem.density * adjoint_convective_load(model, state.velocity, state.adjoint_velocity)
-        )
+        convected = convective_loads(model, state.velocity, given.initial, state.adjoint_velocity if driven else None)
+        for own, load in zip((loads, adjoint_loads), convected, strict=False):
+            own.append(-model.problem.density * load)
     resisted: Sequence[np.ndarray | None] = (None, None)
     stiffness = 0.0
     if model.medium:
@@ -152,25 +165,9 @@ def _error(
     """The largest of the momentum's, the divergence's and the walls'. `scale` is a velocity that the flow was summed
     from, and `lift` one that has its values on the walls. `resisted` is Au as a function, for a fluid that varies, and
     `stiffness` is its greatest ν/h²."""
-    (velocity, pressure), grid, physics, schedule = (
-        model.spaces(),
-        model.grids[0],
-        model.physics,
-        model.problem.schedule,
-    )
+    (velocity, pressure), grid, schedule = model.spaces(), model.grids[0], model.problem.schedule
     momentum, applied, others, slips, speeds, divergence = (list[Any]() for _ in range(6))
-    for c, derivative in enumerate(grid.derivatives()):
-        free = [_free_rows(model, axis, c) for axis in range(grid.dim)]
-        mass, gradient, *viscous = (
-            [rows @ factor for rows, factor in zip(free, term, strict=True)]
-            for term in (
-                grid.mass(2),
-                [factor.T for factor in derivative],
-                *(grid.resistance(physics) if resisted is None else ()),
-            )
-        )
-        lumped = [sparse.diags(np.ravel(factor.sum(axis=1))) for factor in grid.mass(2)]
-        walls = [[x - free[a] @ x if a == axis else x for a, x in enumerate(lumped)] for axis in range(grid.dim)]
+    for c, (derivative, mass, gradient, viscous, walls) in enumerate(tests.operators):
         expansion, speed, *found = tests.products(velocity, flow.velocity, c, [derivative, mass, *walls, *viscous])
         on_walls, terms = found[: grid.dim], found[grid.dim :]
         terms += [] if resisted is None else tests.products(velocity, resisted, c, [mass])
@@ -205,8 +202,21 @@ def _error(
     return float(np.max([error / (size or 1) for error, size in zip(errors, scales, strict=True)]))
 
 
-def _free_rows(model: Model, axis: int, component: int) -> sparse.spmatrix:
-    """The identity on a line's nodes, with zeros where a wall gives this component its value."""
-    diagonal = np.ones(model.grids[0].layouts[2].counts[axis])
-    diagonal[[0, -1]] = [not model.physics.holds(axis, side, component) for side in (0, 1)]
-    return sparse.diags(diagonal, format="csr")
+def _operators(model: Model, c: int) -> Operators:
+    grid = model.grids[0]
+    derivative, masses, free = grid.derivatives()[c], grid.mass(2), [np.ones(n) for n in grid.layouts[2].counts]
+    for axis, rows in enumerate(free):
+        rows[[0, -1]] = [not model.physics.holds(axis, side, c) for side in (0, 1)]
+    terms = masses, [factor.T for factor in derivative], *(() if model.medium else grid.resistance(model.physics))
+    mass, gradient, *viscous = ([_scaled(*pair) for pair in zip(free, term, strict=True)] for term in terms)
+    sums = [factor @ np.ones(factor.shape[1]) for factor in masses]
+    walls = [
+        [sparse.diags(x * (1 - free[a]) if a == axis else x) for a, x in enumerate(sums)] for axis in range(grid.dim)
+    ]
+    return Operators(derivative, mass, gradient, list(viscous), list(walls))
+
+
+def _scaled(rows: np.ndarray, factor: sparse.spmatrix) -> sparse.csr_matrix:
+    factor = factor.tocsr(copy=True)
+    factor.data *= np.repeat(rows, np.diff(factor.indptr))
+    return factor

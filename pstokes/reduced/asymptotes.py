@@ -23,6 +23,7 @@ from pstokes.reduced.maps import Bag
 from pstokes.reduced.method import General
 
 TOLERANCE = 5e-3  # the default of -ksp_rtol: a step then promises 2.5e-5 of J
+START = 1.5e-2  # that on coarser grids, whose own error in J is greater than what a step then promises
 FIRST, RETREAT, CLOSE = 0.5, 1.2, 0.7  # Svanberg's: an asymptote's distance over the bounds', and its factors
 NEAREST, FURTHEST, MOVE = 1e-4, 10, 0.9  # the limits of that distance, and the share of it that a step may go
 COARSEST = 20  # cells along each axis, at the least
@@ -36,7 +37,7 @@ class Asymptotes(General):
     title = "moving asymptotes"
 
     def iterates(self, start: Guess | None, progress: Progress) -> Iterates:
-        of, tolerance = self.functional, self.task.rtol
+        of, tolerance = self.functional, max(self.task.rtol, self.task.accuracy)
         span = of.upper - of.lower
         self.distances, last, multipliers = FIRST * span, 0 * span, np.zeros(len(self.signs))
         self.accept(self.begin(start or self._coarse_start(progress)), multipliers)
@@ -101,7 +102,7 @@ class Asymptotes(General):
         if len(grids) < 2 or min(grids[1].box.cells) < COARSEST:
             return None
         task = dataclasses.replace(
-            self.task, objective=self.objective.coarser, watcher=Quiet(self.task.watcher), accuracy=1
+            self.task, objective=self.objective.coarser, watcher=Quiet(self.task.watcher), accuracy=START
         )
         with Asymptotes(task, self.configurations, self.statement, self.flows[-1:]) as coarse:
             try:
