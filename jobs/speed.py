@@ -54,8 +54,8 @@ ROWS = {
     # A special method is kept only while the general one takes twice as long.
     "descent": Ratio(Run("inertia", more=("-optimiser", "newton")), Run("inertia"), 2),
     "samples": Ratio(Run("data", more=("-coarse_solver", "sparse")), Run("data"), 2),
-    "transform": Ratio(Run("plane", more=("-coarse_solver", "sparse")), Run("plane"), 2),
-    "shifted": Ratio(Run("time", more=("-coarse_solver", "modes")), Run("time"), 2),
+    "transform": Ratio(Run("cube", more=("-coarse_solver", "sparse")), Run("cube"), 2),
+    "shifted": Ratio(Run("fine", more=("-coarse_solver", "sparse")), Run("fine"), 2),
     "periodic": Ratio(Run("periodic"), Run("walled"), 1, at_most=True),
 }
 
@@ -76,6 +76,8 @@ def create_jobs(small: bool) -> dict[str, Job]:
     return jobs | {
         "plane": jobs["paper"],
         "paper": Job(("-cells", "16" if small else "256", "-beta", "1e-7")),
+        "cube": Job((*jobs["box"].options, "-cells", "8" if small else "32")),
+        "fine": Job((*jobs["solid"].options, "-cells", "32" if small else "128", "-beta", "1e-10")),
         "walled": Job(walled),
         "periodic": Job((*walled, "-walls", "periodic,periodic,fixed,fixed")),
     }
