@@ -44,7 +44,8 @@ class Tao(General):
             return at.values[0] if at else math.inf
 
         def test(tao: PETSc.TAO) -> None:
-            residual, reasons = self._size(scales) / first, PETSc.TAO.Reason
+            residual = self._size(scales) / first
+            reasons = getattr(PETSc.TAO, "ConvergedReason", None) or PETSc.TAO.Reason  # its name in older PETSc
             if residual <= tolerance:
                 tao.setConvergedReason(reasons.CONVERGED_USER)
             elif faults or progress.ended():
